@@ -1,0 +1,1 @@
+"""The commands. Errors become exit statuses here and nowhere else."""

@@ -1,0 +1,1 @@
+"""The packed records, the layout of the unknowns and the operator."""

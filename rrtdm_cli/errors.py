@@ -1,0 +1,25 @@
+"""The failures that a user can act on, each with its exit status."""
+
+
+class RrtdmError(Exception):
+    """A failure that is reported as a message, without a traceback."""
+
+    exit_status = 1
+
+
+class InputError(RrtdmError):
+    """Bad input or usage. The message gives the file, line or key, the cause and the cure."""
+
+    exit_status = 2
+
+
+class NotConvergedError(RrtdmError):
+    """An iteration ended before it met its criterion."""
+
+    exit_status = 3
+
+
+class OutputInUseError(RrtdmError):
+    """Another run holds the output folder."""
+
+    exit_status = 4

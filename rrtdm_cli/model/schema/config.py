@@ -1,0 +1,74 @@
+"""The parameter file as a whole."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, PrivateAttr, model_validator
+
+from rrtdm_cli.model.schema.inputs import PedigreeSource, Records
+from rrtdm_cli.model.schema.models import Model
+from rrtdm_cli.model.schema.section import Name, Positive, Section
+
+
+class Time(Section):
+    column: str = "dim"
+    range: tuple[float, float]
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        if self.range[0] >= self.range[1]:
+            raise ValueError("`range` must run from an earlier time to a later one")
+        return self
+
+
+class Solver(Section):
+    method: Literal["pcg"] = "pcg"
+    max_rounds: Annotated[int, Field(ge=1)] = 2000
+    tolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
+    start: str | None = None
+    checkpoint_seconds: Positive = 180.0
+
+
+class Config(Section):
+    version: Annotated[int, Field(ge=1, le=1)] = 1
+    output: str = "results"
+    records: Records | None = None
+    pedigree: PedigreeSource
+    time: Time | None = None
+    parities: Annotated[int, Field(ge=1, le=100)] | None = None
+    later_parities: Literal["reject", "last"] = "reject"
+    models: dict[Name, Model] = Field(default_factory=dict)
+    solver: Solver = Solver()
+
+    _file: Path = PrivateAttr(default=Path("evaluation.yaml"))
+
+    @property
+    def file(self) -> Path:
+        """The parameter file itself, for messages."""
+        return self._file
+
+    def path(self, name: str) -> Path:
+        """A path of the parameter file, which is relative to it."""
+        return self._file.parent / name
+
+    def number_columns(self) -> list[str]:
+        """The records' columns that a model does arithmetic on."""
+        columns = {self.time.column} if self.time else set()
+        if self.parities:
+            columns.add("parity")
+        for model in self.models.values():
+            columns.update(model.traits, model.weights.values(), model.covariates)
+        return sorted(columns)
+
+    def weight_columns(self) -> list[str]:
+        return sorted({column for model in self.models.values() for column in model.weights.values()})
+
+    def level_columns(self) -> list[str]:
+        """The records' columns that an effect is `by`."""
+        effects = (effect for model in self.models.values() for effect in model.effects.values())
+        return sorted({column for effect in effects for column in effect.by})
+
+    def animal_columns(self) -> list[str]:
+        """The records' columns whose IDs must be in the pedigree."""
+        effects = (effect for model in self.models.values() for effect in model.effects_of("genetic").values())
+        return sorted({"animal", *(effect.by[0] for effect in effects)})

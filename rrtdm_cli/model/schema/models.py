@@ -1,0 +1,112 @@
+"""The keys of one model."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from rrtdm_cli.model.schema.bases import Basis, Covariates
+from rrtdm_cli.model.schema.section import Breaks, Columns, Name, Section
+
+# A number, a list of rows, a file name, or one of these for each parity. `params` reads it and names its faults.
+MatrixSource = Any
+
+
+class Effect(Section):
+    type: Literal["fixed", "random", "genetic"]
+    by: Columns = Field(default_factory=list)
+    per_parity: bool = False
+    basis: Basis | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _genetic_is_by_animal(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and keys.get("type") == "genetic" and not keys.get("by"):
+            return {**keys, "by": ["animal"]}
+        return keys
+
+    @model_validator(mode="after")
+    def _check_by(self) -> Self:
+        if self.type == "genetic" and len(self.by) > 1:
+            raise ValueError("a genetic effect is `by` one column of animal IDs; name only that one")
+        if self.type == "random" and not self.by:
+            raise ValueError("a random effect needs levels; add `by`, such as `by: animal`")
+        return self
+
+    @property
+    def terms(self) -> int:
+        return self.basis.terms if self.basis else 1
+
+    @property
+    def covariates(self) -> list[str]:
+        return self.basis.columns if isinstance(self.basis, Covariates) else []
+
+    @property
+    def is_curve(self) -> bool:
+        return self.basis is not None and not isinstance(self.basis, Covariates)
+
+
+class Residual(Section):
+    breaks: Breaks | None = None
+    variances: MatrixSource
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_variance(cls, keys: Any) -> Any:
+        by_parity = isinstance(keys, dict) and all(str(key).isdigit() for key in keys)
+        return keys if isinstance(keys, dict) and not by_parity else {"variances": keys}
+
+
+class Expression(Section):
+    sum: tuple[int, int] | None = None
+    mean: tuple[int, int] | None = None
+    at: float | None = None
+    difference: tuple[float, float] | None = None
+    parity_weights: list[float] | None = None
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> Self:
+        if [self.sum, self.mean, self.at, self.difference].count(None) != 3:
+            raise ValueError("give exactly one of `sum`, `mean`, `at` and `difference`")
+        if (days := self.sum or self.mean) and days[0] > days[1]:
+            raise ValueError(f"day {days[0]} is after day {days[1]}; put the earlier day first")
+        return self
+
+    @property
+    def days(self) -> tuple[float, ...]:
+        """The times that it names."""
+        return self.sum or self.mean or self.difference or (self.at or 0.0,)
+
+
+class Base(Section):
+    birth_year: int
+
+
+class Model(Section):
+    traits: Annotated[Columns, Field(min_length=1)]
+    effects: Annotated[dict[Name, Effect], Field(min_length=1)]
+    covariances: dict[str, MatrixSource] = Field(default_factory=dict)
+    residual: Residual
+    weights: dict[str, str] = Field(default_factory=dict)
+    expressions: dict[Name, Expression] = Field(default_factory=dict)
+    contemporary_group: str | None = None
+    base: Base | None = None
+
+    def effects_of(self, *types: str) -> dict[str, Effect]:
+        return {name: effect for name, effect in self.effects.items() if effect.type in types}
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(dict.fromkeys(column for effect in self.effects.values() for column in effect.covariates))
+
+    @property
+    def contemporary_effect(self) -> str | None:
+        return self.contemporary_group or next(iter(self.effects_of("fixed")), None)
+
+    @property
+    def uses_time(self) -> bool:
+        return self.residual.breaks is not None or any(effect.is_curve for effect in self.effects.values())
+
+    @property
+    def uses_parity(self) -> bool:
+        per_parity = any(effect.per_parity for effect in self.effects.values())
+        return per_parity or isinstance(self.residual.variances, dict)

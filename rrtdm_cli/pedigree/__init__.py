@@ -1,0 +1,1 @@
+"""Order, checks, inbreeding, groups and the product with the inverse relationship matrix."""

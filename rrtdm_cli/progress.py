@@ -1,0 +1,33 @@
+"""The log, and progress as a bar on a terminal or as plain lines elsewhere."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+log = logging.getLogger("rrtdm")
+
+SECONDS_BETWEEN_LINES = 15.0
+
+
+@contextmanager
+def progress(description: str, total: int | None, unit: str) -> Iterator[Callable[..., None]]:
+    """Yield `advance(count, note="")`."""
+    from tqdm import tqdm
+
+    on_terminal = sys.stderr is not None and sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
+    done, last_line = 0, time.monotonic()
+
+    def advance(count: int, note: str = "") -> None:
+        nonlocal done, last_line
+        done += count
+        bar.set_postfix_str(note, refresh=False)
+        bar.update(count)
+        if not on_terminal and time.monotonic() - last_line >= SECONDS_BETWEEN_LINES:
+            last_line = time.monotonic()
+            of_total = f" of {total:,}" if total else ""
+            log.info("%s: %s%s %s%s", description, f"{done:,}", of_total, unit, f", {note}" if note else "")
+
+    with tqdm(desc=description, total=total, unit=f" {unit}", disable=not on_terminal, leave=False, delay=0.5) as bar:
+        yield advance

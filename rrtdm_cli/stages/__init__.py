@@ -1,0 +1,1 @@
+"""One module a stage: load, call the mathematics, write."""

@@ -1,0 +1,48 @@
+"""What the runner and a stage tell each other.
+
+A stage is a module with:
+
+- `FORMAT`, the version of the files that it writes;
+- `jobs(config)`: the names that it runs for, `[None]` if it runs once, or `[]` if it does not apply;
+- `inputs(job)`: everything that its result depends on;
+- `build(job, folder)`, which fills an empty folder and returns entries for the manifest, `counts` among them.
+"""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.model.schema.models import Model
+
+Entries = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Job:
+    """A stage's work for one model or `deregress` entry, or for the whole evaluation if `name` is None."""
+
+    config: Config
+    output: Path
+    name: str | None = None
+    present: frozenset[str] = frozenset()  # those of `Inputs.optional` that are there and fresh
+
+    @property
+    def model(self) -> Model:
+        return self.config.models[str(self.name)]
+
+    def folder(self, stage: str) -> Path:
+        """A stage's finished folder."""
+        return self.output / stage if stage in ("prep", "peddys") else self.output / stage / str(self.name)
+
+    def checkpoint(self, stage: str) -> Path:
+        """A folder that outlives a failed run. The runner empties it when the inputs change or the stage is done."""
+        return self.output / ".checkpoints" / stage / str(self.name)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    settings: dict[str, Any]  # the parts of the parameter file that matter, by key; JSON values or schema sections
+    files: list[Path] = field(default_factory=list)  # the user's
+    stages: list[str] = field(default_factory=list)  # earlier stages that must be fresh
+    optional: list[str] = field(default_factory=list)  # earlier stages that are used if they have run

@@ -1,0 +1,1 @@
+"""Users' tables, stage folders, manifests and locks."""
