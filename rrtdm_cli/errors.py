@@ -23,3 +23,9 @@ class OutputInUseError(RrtdmError):
     """Another run holds the output folder."""
 
     exit_status = 4
+
+
+class Interrupted(RrtdmError):
+    """The run was told to stop, by SIGTERM."""
+
+    exit_status = 143

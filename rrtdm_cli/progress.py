@@ -10,13 +10,20 @@ log = logging.getLogger("rrtdm")
 
 SECONDS_BETWEEN_LINES = 15.0
 
+_bars = False
+
+
+def show_bars(wanted: bool) -> None:
+    global _bars
+    _bars = wanted
+
 
 @contextmanager
 def progress(description: str, total: int | None, unit: str) -> Iterator[Callable[..., None]]:
     """Yield `advance(count, note="")`."""
     from tqdm import tqdm
 
-    on_terminal = sys.stderr is not None and sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
+    on_terminal = _bars and sys.stderr is not None and sys.stderr.isatty()
     done, last_line = 0, time.monotonic()
 
     def advance(count: int, note: str = "") -> None:

@@ -17,6 +17,8 @@ from rrtdm_cli.model.schema.models import Model
 
 Entries = dict[str, Any]
 
+RUN_ONCE = ("prep", "peddys")  # the others run for each model
+
 
 @dataclass(frozen=True)
 class Job:
@@ -33,7 +35,7 @@ class Job:
 
     def folder(self, stage: str) -> Path:
         """A stage's finished folder."""
-        return self.output / stage if stage in ("prep", "peddys") else self.output / stage / str(self.name)
+        return self.output / stage if stage in RUN_ONCE else self.output / stage / str(self.name)
 
     def checkpoint(self, stage: str) -> Path:
         """A folder that outlives a failed run. The runner empties it when the inputs change or the stage is done."""

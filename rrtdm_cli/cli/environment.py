@@ -1,0 +1,33 @@
+"""Make the process behave the same whatever shell or scheduler started it."""
+
+import os
+import sys
+
+_BLAS_THREADS = (
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "OMP_NUM_THREADS",
+)
+
+
+def hold_blas_to_one_thread() -> None:
+    """A threaded BLAS sums in an order that depends on its threads. Call this before numpy is imported."""
+    os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
+
+
+def prepare_process() -> None:
+    hold_blas_to_one_thread()
+    # Names in the parameter file must mean the same files in every locale, and only a new start can change that.
+    if sys.getfilesystemencoding() != "utf-8":
+        os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
+    # With a standard stream closed, the next file opened would take its number and catch stray output.
+    for descriptor in range(3):
+        try:
+            os.fstat(descriptor)
+        except OSError:
+            os.open(os.devnull, os.O_RDWR)
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="backslashreplace")

@@ -1,0 +1,40 @@
+"""The entry point. A command's file imports only click at the top, so that `--help` is quick."""
+
+import click
+
+from rrtdm_cli import __version__
+from rrtdm_cli.cli.environment import prepare_process
+from rrtdm_cli.cli.failures import reporting_failures
+from rrtdm_cli.cli.logs import logging_session
+from rrtdm_cli.cli.run import run, stage_commands
+from rrtdm_cli.cli.status import status
+
+COMMANDS = [
+    run,
+    status,
+    *stage_commands(),
+]
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> None:
+        with logging_session(), reporting_failures():
+            super().invoke(ctx)
+
+
+@click.group(cls=_Commands, commands=COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="rrtdm")
+def rrtdm() -> None:
+    """Genetic evaluations with random regression test-day models."""
+
+
+def main() -> None:
+    prepare_process()
+    rrtdm(prog_name="rrtdm")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,43 @@
+"""Do one job of a stage, and publish its folder with a manifest."""
+
+import time
+from datetime import UTC, datetime
+
+from rrtdm_cli import __version__
+from rrtdm_cli.errors import InputError
+from rrtdm_cli.kernels.threads import thread_count
+from rrtdm_cli.progress import log
+from rrtdm_cli.stages.fingerprints import digest
+from rrtdm_cli.stages.freshness import Status
+from rrtdm_cli.stages.order import stage_module
+from rrtdm_cli.stages.resources import peak_memory_mb, reset_peak_memory
+from rrtdm_cli.storage.checkpoints import checkpointing
+from rrtdm_cli.storage.checksums import UserFiles
+from rrtdm_cli.storage.folders import building
+from rrtdm_cli.storage.manifests import Manifest, output_checksums, write_manifest
+
+
+def build(status: Status, user_files: UserFiles, resume: bool) -> Manifest:
+    """The caller holds the folder's write lock, and has checked that its inputs are fresh."""
+    module, job = stage_module(status.stage), status.job
+    identity = {"format": module.FORMAT, "version": __version__, "stage": status.stage, "name": job.name}
+    reset_peak_memory()
+    start = time.perf_counter()
+    with (
+        checkpointing(job.checkpoint(status.stage), digest([identity, status.fingerprint]), resume),
+        building(job.output, status.folder) as work,
+    ):
+        entries = module.build(job, work)
+        if touched := [path for path in status.files if user_files.touched(path)]:
+            raise InputError(f"{touched[0]}: changed while `{status.stage}` was reading it; run again once it is whole")
+        outputs = output_checksums(work)
+        cost = {
+            "finished": datetime.now(UTC).isoformat(timespec="seconds"),
+            "seconds": round(time.perf_counter() - start, 3),
+            "peak_memory_mb": round(peak_memory_mb(), 1),
+            "threads": thread_count(),
+        }
+        manifest = {**identity, **cost, "counts": {}, **entries, "inputs": status.fingerprint, "outputs": outputs}
+        write_manifest(work, manifest)
+    log.info("%s: done in %.1f s and %.0f MB", status.label, time.perf_counter() - start, cost["peak_memory_mb"])
+    return manifest

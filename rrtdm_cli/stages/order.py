@@ -1,0 +1,22 @@
+"""The stages, in the order that they run. Light enough for `--help`."""
+
+import importlib
+from types import ModuleType
+
+# Each is a module of this package, and a command with this summary.
+STAGES = (
+    ("prep", "Read, check and edit the records and the pedigree."),
+    ("params", "Check the covariances, and tabulate heritability by day."),
+    ("peddys", "Order the pedigree; find inbreeding and groups."),
+    ("datum", "Renumber and pack the records for iteration."),
+    ("solve", "Solve the mixed model equations."),
+    ("export", "Write the breeding values."),
+)
+
+
+def stage_names() -> list[str]:
+    return [name for name, _ in STAGES]
+
+
+def stage_module(stage: str) -> ModuleType:
+    return importlib.import_module(f"rrtdm_cli.stages.{stage}")

@@ -1,0 +1,105 @@
+"""Run the stages that are out of date, and lend their results to other commands."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from rrtdm_cli.errors import InputError
+from rrtdm_cli.model.faults import suggest
+from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.progress import log
+from rrtdm_cli.stages.building import build
+from rrtdm_cli.stages.freshness import Inspector, Status
+from rrtdm_cli.stages.order import stage_module, stage_names
+from rrtdm_cli.stages.stage import RUN_ONCE, Job
+from rrtdm_cli.storage.folders import recover
+from rrtdm_cli.storage.locks import Locks
+
+
+def run(config: Config, output: Path, until: str | None = None, names: Sequence[str] = (), force: bool = False) -> None:
+    """Bring every stage up to date, or those up to `until`. `names` picks models; `force` redoes what is fresh."""
+    stages = stage_names()
+    _run(config, output, stages[: stages.index(until) + 1] if until else stages, names, force)
+
+
+def run_stage(config: Config, output: Path, stage: str, names: Sequence[str] = (), force: bool = False) -> None:
+    """Bring one stage up to date. Those that it reads must be fresh."""
+    _run(config, output, [stage], names, force)
+
+
+def statuses(config: Config, output: Path, names: Sequence[str] = ()) -> Iterator[Status]:
+    """Takes no locks and writes nothing, so it never disturbs a run."""
+    check_names(config, names)
+    inspector = Inspector(config, output)
+    for stage in stage_names():
+        for name in _chosen(config, stage, names):
+            yield inspector.status(stage, name)
+
+
+@contextmanager
+def fresh_job(
+    config: Config, output: Path, name: str | None, stages: Sequence[str], optional: Sequence[str] = ()
+) -> Iterator[Job]:
+    """A model's job, whose `stages` are fresh and stay so inside the block, as do those in `Job.present`."""
+    check_names(config, [name] if name else [])
+    with Locks(output) as locks:
+        inspector = Inspector(config, output, locks)
+        for status in inspector.needed(stages, name):
+            _require_fresh(status)
+        present = frozenset(status.stage for status in inspector.optional(optional, name) if status.state == "fresh")
+        yield Job(config, output, name, present)
+
+
+def check_names(config: Config, names: Sequence[str]) -> None:
+    known = [*config.models, *(getattr(config, "deregress", None) or ())]
+    for name in names:
+        if name not in known:
+            raise InputError(f"{config.file}: --model {name}: no such model; {suggest(name, known)}")
+
+
+def _chosen(config: Config, stage: str, names: Sequence[str]) -> list[str | None]:
+    return [name for name in stage_module(stage).jobs(config) if name is None or not names or name in names]
+
+
+def _run(config: Config, output: Path, stages: list[str], names: Sequence[str], force: bool) -> None:
+    check_names(config, names)
+    plan = {stage: _chosen(config, stage, names) for stage in stages}
+    with Locks(output) as locks:
+        # A model's folders are claimed now, so that a second run ends at once and not halfway.
+        for stage, chosen in plan.items():
+            for name in chosen:
+                if stage not in RUN_ONCE:
+                    folder = Job(config, output, name).folder(stage)
+                    locks.write(folder)
+                    recover(output, folder)
+        inspector = Inspector(config, output, locks)
+        for stage, chosen in plan.items():
+            if not chosen:
+                log.info("%s: does not apply, skipped", stage)
+            for name in chosen:
+                _update(inspector.status(stage, name), inspector, locks, force)
+
+
+def _update(status: Status, inspector: Inspector, locks: Locks, force: bool) -> None:
+    for earlier in status.waits_for:
+        _require_fresh(earlier)
+    for earlier in status.left_out:
+        log.warning("%s: %s is left out, as it is stale (%s)", status.label, earlier.label, earlier.why)
+    if status.state == "fresh" and not force:
+        log.info("%s: fresh", status.label)
+        return
+    locks.write(status.folder)
+    log.info("%s: started%s", status.label, f", as {status.why}" if status.reasons else "")
+    inspector.note_built(status, build(status, inspector.user_files, resume=not force))
+    if status.stage in RUN_ONCE:
+        locks.share(status.folder)
+
+
+def _require_fresh(status: Status) -> None:
+    if status.state != "fresh":
+        first = status.first_to_run
+        why = f" ({first.why})" if first.reasons else ""
+        then = f", and then the stages up to `{status.stage}`" if first is not status else ""
+        raise InputError(
+            f"{first.folder} is {first.state}{why}; run `rrtdm {first.stage}` first{then}, or use `rrtdm run`"
+        )
