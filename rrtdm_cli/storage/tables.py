@@ -1,0 +1,226 @@
+"""The one reader of users' tables.
+
+`read_table` gives a small table whole, and stops at its first bad cell. `Table.stream` hands a large one over in
+batches and leaves bad cells to the caller. `Table(...).columns` is the header.
+"""
+
+import glob
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rrtdm_cli.errors import InputError
+from rrtdm_cli.kernels import threads
+from rrtdm_cli.storage.cells import TEXT, flags, without
+from rrtdm_cli.storage.dates import plausible
+from rrtdm_cli.storage.notation import Notation
+from rrtdm_cli.storage.numbers import number_or_none, typed_numbers
+from rrtdm_cli.storage.table_files import Piece, TableFile, nearest_column
+from rrtdm_cli.storage.table_format import TableFormat
+
+Result = TypeVar("Result")
+
+_SPOILT_ID = r"^(\d([.,]\d+)?[eE]\+\d+|\d[.,]\d+[eE]\d+|\d+[.,]0)$"
+
+
+def find_files(folder: Path, names: Sequence[str]) -> list[Path]:
+    """The files that names or glob patterns stand for, each once."""
+    paths = []
+    for name in names:
+        if (folder / name).exists() or not glob.has_magic(name):
+            paths.append(folder / name)
+        elif matches := sorted(glob.glob(name, root_dir=folder, recursive=True)):  # noqa: PTH207
+            paths += [folder / match for match in matches]
+        else:
+            raise InputError(f"{folder / name}: matches no file; check it, as it is relative to the parameter file")
+    return list(dict.fromkeys(paths))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A batch of one file. Text is trimmed, and empty cells are null. A Parquet row's line is its number from 1.
+
+    `numbers` and `dates` return the values, and a mask of the cells that hold something else and became null.
+    """
+
+    batch: int  # counts through all the files; the same rows in every pass
+    path: Path
+    lines: np.ndarray
+    cells: dict[str, pa.Array]
+    notation: Notation
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def place(self, row: int) -> str:
+        return f"{self.path}, line {self.lines[row]}"
+
+    def labels(self, column: str, missing: Sequence[str] = ()) -> pa.Array:
+        return without(self.cells[column], is_among(self.cells[column], missing)) if missing else self.cells[column]
+
+    def numbers(self, column: str, missing: Sequence[str] = ()) -> tuple[pa.Array, np.ndarray]:
+        cells = self.labels(column, missing)
+        numbers = self.notation.numbers(column, cells) if cells.type == TEXT else typed_numbers(cells)
+        return without(numbers, is_among(numbers, missing)) if missing else numbers, _lost(cells, numbers)
+
+    def dates(self, column: str, missing: Sequence[str] = ()) -> tuple[pa.Array, np.ndarray]:
+        cells = self.labels(column, missing)
+        if cells.type == pa.date32():
+            dates = plausible(cells)
+        else:
+            dates = self.notation.dates(column, _as_text(cells), self.lines)
+        return without(dates, is_among(dates, missing)) if missing else dates, _lost(cells, dates)
+
+    def ids(self, column: str) -> pa.Array:
+        """Text, whatever the file's type. See `check_ids`."""
+        cells = self.cells[column]
+        if cells.type == pa.float64() and (huge := flags(pc.greater_equal(pc.abs(cells), 2.0**53))).any():
+            raise InputError(
+                f"{self.place(int(huge.argmax()))}: `{column}` is stored as a floating-point number, which has lost "
+                "the ID's last digits; export the column as text"
+            )
+        return _as_text(cells)
+
+    def check_ids(self, column: str, ids: pa.Array, among: np.ndarray | None = None) -> None:
+        """Refuse IDs that have been through a number format. `among` limits the search to those rows."""
+        suspects = ids if among is None else ids.take(among)
+        if (spoilt := flags(pc.match_substring_regex(suspects, _SPOILT_ID))).any():
+            row = int(spoilt.argmax() if among is None else among[spoilt.argmax()])
+            raise InputError(
+                f"{self.place(row)}: `{column}` is {ids[row]}, an ID that a spreadsheet has turned into a number; "
+                "export the file again with that column as text"
+            )
+
+
+class Table:
+    """One or more files with the same columns. `expected` and `positional` are as for `TableFile`."""
+
+    def __init__(
+        self,
+        paths: Path | Sequence[Path],
+        form: TableFormat | None = None,
+        expected: Collection[str] = (),
+        positional: Sequence[str] = (),
+    ) -> None:
+        self.form = form or TableFormat()
+        self.paths = [paths] if isinstance(paths, Path) else list(paths)
+        first = TableFile(self.paths[0], self.form, expected, positional)
+        expected = dict.fromkeys([*expected, *first.types])
+        self._files = [first, *(TableFile(path, self.form, expected, positional) for path in self.paths[1:])]
+        self._notations = [Notation(file) for file in self._files]
+        for file in self._files:
+            if different := set(file.types) ^ set(first.types):
+                raise InputError(
+                    f"{file.path} and {first.path} are read as one table, but only one has the column "
+                    f"`{min(different)}`; give all the files the same columns"
+                )
+        self.types = {name: _common_type({file.types[name] for file in self._files}) for name in first.types}
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.types)
+
+    @property
+    def rows(self) -> int | None:
+        """The count, if it is known without reading."""
+        counts = [file.rows for file in self._files]
+        return None if None in counts else sum(count or 0 for count in counts)
+
+    def require(self, column: str) -> None:
+        if column not in self.types:
+            raise InputError(
+                f"{self.paths[0]} has no column `{column}`; name it in `{self.form.key}.columns`, as "
+                f"`{column}: ITS_NAME`; {nearest_column(column, self.columns)}"
+            )
+
+    def stream(self, function: Callable[[Rows], Result], columns: Sequence[str] | None = None) -> Iterator[Result]:
+        """`function` of each batch, in order. Batches are loaded and handled on several threads."""
+        names = list(columns or self.types)
+
+        def handle(work: tuple[int, tuple[int, Piece]]) -> Result:
+            batch, (file, piece) = work
+            arrays, lines = piece()
+            cells = {name: _converted(array, self.types[name]) for name, array in zip(names, arrays, strict=True)}
+            return function(Rows(batch, self.paths[file], lines, cells, self._notations[file]))
+
+        pieces = ((number, piece) for number, file in enumerate(self._files) for piece in file.pieces(names))
+        return threads.stream(handle, enumerate(pieces))
+
+
+def read_table(
+    paths: Path | Sequence[Path],
+    form: TableFormat | None = None,
+    *,
+    ids: Sequence[str] = (),
+    numbers: Sequence[str] = (),
+    dates: Sequence[str] = (),
+    labels: Sequence[str] = (),
+) -> pa.Table:
+    """The named columns, all required, and `line`. Numbers are doubles; labels keep the file's type."""
+    names = list(dict.fromkeys([*ids, *numbers, *dates, *labels]))
+    table = Table(paths, form, names)
+    for name in names:
+        table.require(name)
+    kinds = dict.fromkeys(ids, TEXT) | dict.fromkeys(numbers, pa.float64()) | dict.fromkeys(dates, pa.date32())
+    schema = pa.schema({name: kinds.get(name, table.types[name]) for name in names} | {"line": pa.int64()})
+
+    def convert(rows: Rows) -> pa.Table:
+        columns = rows.cells | {"line": rows.lines}
+        for name in ids:
+            columns[name] = rows.ids(name)
+            rows.check_ids(name, columns[name])
+        for group, parse, kind in ((numbers, rows.numbers, "number"), (dates, rows.dates, "date")):
+            for name in group:
+                columns[name], bad = parse(name)
+                if bad.any():
+                    row = int(bad.argmax())
+                    raise InputError(
+                        f"{rows.place(row)}: `{name}` is '{rows.cells[name][row]}', which is not a {kind}; "
+                        "mend it or leave it empty"
+                    )
+        return pa.table(columns).cast(schema, safe=False)
+
+    return pa.concat_tables([schema.empty_table(), *table.stream(convert, names)])
+
+
+def place_among(values: pa.Array, texts: Sequence[str]) -> pa.Array:
+    """Which of the parameter file's `texts` each value is, or null. Numbers are compared as numbers."""
+    if values.type == TEXT or values.type == pa.date32():
+        return pc.index_in(values.cast(TEXT), pa.array(texts, TEXT))
+    numbers = pa.array([number_or_none(text) for text in texts], pa.float64())
+    # Adding zero turns -0.0 into 0.0, which a hash tells apart.
+    return pc.index_in(pc.add(values.cast(pa.float64(), safe=False), 0.0), numbers, skip_nulls=True)
+
+
+def is_among(values: pa.Array, texts: Sequence[str]) -> pa.Array:
+    return place_among(values, texts).is_valid()
+
+
+def _lost(cells: pa.Array, values: pa.Array) -> np.ndarray:
+    if cells.null_count == values.null_count:
+        return np.zeros(len(cells), bool)
+    return flags(pc.and_(cells.is_valid(), values.is_null()))
+
+
+def _as_text(values: pa.Array) -> pa.Array:
+    if values.type == pa.float64():
+        try:
+            values = values.cast(pa.int64())  # or 276000123456 would be spelled with an exponent
+        except pa.ArrowInvalid:
+            return values.cast(TEXT)
+    return values.cast(TEXT)
+
+
+def _common_type(kinds: set[pa.DataType]) -> pa.DataType:
+    if len(kinds) == 1:
+        return kinds.pop()
+    return pa.int64() if all(pa.types.is_signed_integer(kind) for kind in kinds) else TEXT
+
+
+def _converted(values: pa.Array, kind: pa.DataType) -> pa.Array:
+    return _as_text(values) if kind == TEXT else values.cast(kind)
