@@ -70,11 +70,11 @@ def _unpacked(path: Path, stack: ExitStack) -> Any:
     file = stack.enter_context(path.open("rb"))
     magic = file.peek(10)[:10]
     if magic.startswith(b"\x1f\x8b"):
-        return stack.enter_context(gzip.open(file))  # noqa: SIM115
+        return stack.enter_context(gzip.open(file))
     if magic.startswith(b"BZh") and magic[4:] == b"1AY&SY":
-        return stack.enter_context(bz2.open(file))  # noqa: SIM115
+        return stack.enter_context(bz2.open(file))
     if magic.startswith(b"\xfd7zXZ"):
-        return stack.enter_context(lzma.open(file))  # noqa: SIM115
+        return stack.enter_context(lzma.open(file))
     if magic.startswith((b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")):
         import pyarrow as pa
 

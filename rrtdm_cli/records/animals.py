@@ -1,0 +1,78 @@
+"""The animals that the pedigree names, by number."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rrtdm_cli.model.schema.inputs import PedigreeSource
+from rrtdm_cli.pedigree.order import ROLES
+from rrtdm_cli.progress import log
+from rrtdm_cli.storage.cells import TEXT, flags, without
+from rrtdm_cli.storage.keys import TextIndex
+from rrtdm_cli.storage.tables import is_among
+
+_MANY_ABSENT = 0.05
+
+
+@dataclass(frozen=True)
+class Animals:
+    """Those with a line come first, in the order of the file, and then those that are only parents."""
+
+    index: TextIndex
+    parents: np.ndarray  # int32, animals × (sire, dam); negative for an unknown parent or a named group
+    details: dict[str, pa.Array]  # the pedigree's other columns, for the animals with a line
+    listed: int  # how many have a line
+
+    def column(self, name: str, numbers: np.ndarray) -> pa.Array:
+        """A column of the pedigree for the given animals; null for a number that it does not have."""
+        if name in ROLES:
+            parent = self.parents[:, ROLES.index(name)][np.clip(numbers, 0, len(self.parents) - 1)]
+            return self.index.keys().take(
+                pa.array(parent, mask=(parent < 0) | (numbers < 0) | (numbers >= self.listed))
+            )
+        return self.details[name].take(pa.array(numbers, mask=(numbers < 0) | (numbers >= self.listed)))
+
+
+def means_nobody(ids: pa.Array, source: PedigreeSource) -> np.ndarray:
+    """Which of these IDs, none of which has a line in the pedigree, stand for no animal."""
+    listed = is_among(ids, [*source.unknown, *source.named_groups])
+    return flags(pc.or_(listed, pc.equal(pc.utf8_ltrim(ids, "0"), "")))
+
+
+def known_ids(ids: pa.Array, absent: np.ndarray, source: PedigreeSource) -> pa.Array:
+    """Null where an ID stands for no animal. Only the rows `absent` from the pedigree can."""
+    nobody = np.zeros(len(ids), bool)
+    nobody[absent] = means_nobody(ids.take(absent), source)
+    return without(ids, nobody)
+
+
+def warn_of_absent(absent: pa.Array, total: int | None, known: pa.Array, what: str) -> None:
+    """Warn if the `absent` IDs are many of `total`, or look like `known` ones spelled differently."""
+    if len(absent) == 0:
+        return
+    hint = _likeness(absent, known)
+    if hint or (total and len(absent) > _MANY_ABSENT * total):
+        of_total = f" of {total:,}" if total else ""
+        log.warning(
+            "%s%s %s have no line in the pedigree, such as %s, and count as having unknown parents%s",
+            *(f"{len(absent):,}", of_total, what, absent[0], hint),
+        )
+
+
+def _likeness(absent: pa.Array, known: pa.Array) -> str:
+    def plain(ids: pa.Array) -> pa.Array:
+        return pc.ascii_ltrim(pc.ascii_upper(ids), "0")
+
+    twins = known.filter(pc.is_in(plain(known), plain(absent)))
+    if len(twins) == 0:
+        return ""
+    twin = twins.take(pc.index_in(plain(absent), plain(twins)))
+    alike, twin = absent.filter(twin.is_valid()), twin.drop_null().cast(TEXT)
+    ways = {
+        "without leading zeros": pc.not_equal(pc.binary_length(alike), pc.binary_length(twin)),
+        "in another letter case": pc.not_equal(pc.ascii_ltrim(alike, "0"), pc.ascii_ltrim(twin, "0")),
+    }
+    how = " or ".join(way for way, differs in ways.items() if differs.true_count)
+    return f"; {len(alike):,} would match {how} ({alike[0]} and {twin[0]}), so spell them alike if they are the same"

@@ -1,0 +1,121 @@
+"""Which columns the parameter file asks for, where each comes from, and as what it is read."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+from rrtdm_cli.errors import InputError
+from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.model.schema.inputs import Records
+from rrtdm_cli.storage.table_files import nearest_column
+
+DATES = ("test_date", "calving_date", "birth_date")
+
+# The columns that are derived without being asked for, and their sources.
+AUTOMATIC = {
+    "dim": ("test_date", "calving_date"),
+    "calving_year": ("calving_date",),
+    "calving_month": ("calving_date",),
+    "test_year": ("test_date",),
+    "test_month": ("test_date",),
+    "calving_age": ("calving_date", "birth_date"),
+    "calving_interval": ("calving_date",),
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    numbers: frozenset[str] = frozenset()
+    dates: frozenset[str] = frozenset()
+    ids: frozenset[str] = frozenset()
+    labels: frozenset[str] = frozenset()  # levels that keep their spelling, even if an edit reads them as numbers
+    joined: tuple[str, ...] = ()  # taken from the pedigree
+    automatic: tuple[str, ...] = ()
+
+
+def expected_columns(config: Config) -> list[str]:
+    """Every name that may mean something in a header."""
+    if config.records is None:
+        return []
+    asked = [name for name, _ in _asked_for(config, config.records)]
+    sources = [source for rule in config.records.derive.values() for source in rule.sources]
+    usual = ["animal", "herd", "parity", "sire", "dam", *DATES, *AUTOMATIC]
+    return list(dict.fromkeys([*usual, *asked, *sources, *config.records.missing]))
+
+
+def make_plan(config: Config, records: Records, own: Collection[str], in_pedigree: Collection[str]) -> Plan:
+    """`own` are the columns of the records. Refuses a key that names a column which is nowhere."""
+    made = [config.time.column, records.survival.trait] if records.survival and config.time else []
+    if records.survival and not config.time:
+        raise InputError(f"{config.file}: records.survival needs the times to spread over; add `time`")
+    given = dict.fromkeys([*own, *made, *in_pedigree])
+    automatic = [
+        name
+        for name, sources in AUTOMATIC.items()
+        if name not in own and name not in made and all(source in given for source in sources)
+    ]
+    available = given | dict.fromkeys(automatic)
+    used = {source for name in automatic for source in AUTOMATIC[name]}
+
+    def need(name: str, key: str, among: Collection[str]) -> None:
+        if name not in among:
+            derivable = f" It would be derived from {' and '.join(AUTOMATIC[name])}." if name in AUTOMATIC else ""
+            raise InputError(
+                f"{config.file}: {key}: there is no column `{name}`.{derivable} Name it in `records.columns` or "
+                f"`records.derive`, or correct the key; {nearest_column(name, among)}"
+            )
+
+    for name in records.missing:
+        need(name, "records.missing", own)
+    for name in _survival_columns(records):
+        need(name, "records.survival", own)
+    derived: set[str] = set()
+    for name, rule in records.derive.items():
+        for source in rule.sources:
+            need(source, f"records.derive.{name}", available)
+        used.update(set(rule.sources) - derived)
+        derived.add(name)
+        available[name] = None
+    for name, key in _asked_for(config, records):
+        need(name, key, available)
+        used.update({name} - derived)
+
+    numbers = {*config.number_columns(), *(name for name, edit in records.keep.items() if not edit.values)}
+    dates = {*DATES, *(name for name, edit in records.keep.items() if edit.on_dates)}
+    numbers -= derived | {name for name, edit in records.keep.items() if edit.on_dates}
+    numbers.update(source for rule in records.derive.values() if not rule.lookup for source in rule.sources)
+    numbers.update([records.survival.lifetime] if records.survival else [])
+    ids = {"sire", "dam", *config.animal_columns()}
+    for name in sorted(numbers & (dates | ids)):
+        raise InputError(
+            f"{config.file}: `{name}` holds {'dates' if name in dates else 'IDs'} but is used as a number; "
+            "use another column there, or write a date's limits like 2006-01-18"
+        )
+    return Plan(
+        numbers=frozenset(numbers),
+        dates=frozenset(dates),
+        ids=frozenset(ids),
+        labels=frozenset(set(config.level_columns()) - set(config.number_columns()) - dates - derived),
+        joined=tuple(name for name in in_pedigree if name in used and name not in (*own, *made, *automatic)),
+        automatic=tuple(automatic),
+    )
+
+
+def _survival_columns(records: Records) -> list[str]:
+    return [name for name in (records.survival.lifetime, records.survival.censored) if name] if records.survival else []
+
+
+def _asked_for(config: Config, records: Records) -> Iterator[tuple[str, str]]:
+    """Each column with a key that names it."""
+    if config.time:
+        yield config.time.column, "time.column"
+    if config.parities:
+        yield "parity", "parities"
+    yield from ((name, "records.keep") for name in records.keep)
+    yield from ((name, "records.survival") for name in _survival_columns(records))
+    for name, model in config.models.items():
+        yield from ((trait, f"models.{name}.traits") for trait in model.traits)
+        yield from ((weight, f"models.{name}.weights") for weight in model.weights.values())
+        for effect_name, effect in model.effects.items():
+            yield from ((column, f"models.{name}.effects.{effect_name}.by") for column in effect.by)
+            yield from ((column, f"models.{name}.effects.{effect_name}.basis") for column in effect.covariates)
+    yield from ((name, "models") for name in (*config.number_columns(), *config.level_columns()))

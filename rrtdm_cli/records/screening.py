@@ -1,0 +1,165 @@
+"""The main pass over the records: read, derive, edit, and part the accepted from the rejected."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rrtdm_cli.errors import InputError
+from rrtdm_cli.kernels import threads
+from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.model.schema.inputs import Records
+from rrtdm_cli.pedigree.order import ROLES
+from rrtdm_cli.records import survival
+from rrtdm_cli.records.animals import Animals, known_ids
+from rrtdm_cli.records.derived import derive, from_dates
+from rrtdm_cli.records.edits import apply_edits, final_parities, require_numbers
+from rrtdm_cli.records.plan import Plan
+from rrtdm_cli.records.survey import Survey, look_up, repeat_days
+from rrtdm_cli.records.verdicts import Tally, Verdicts
+from rrtdm_cli.storage.cells import TEXT, flags
+from rrtdm_cli.storage.tables import Rows, Table
+
+_ABOUT_REJECTED = {"line": pa.int64(), "reason": TEXT, "file": TEXT}
+
+
+@dataclass(frozen=True)
+class Screened:
+    accepted: pa.Table
+    rejected: pa.Table
+    animals: np.ndarray  # of the accepted rows
+    other_ids: list[pa.Array]  # those in the other genetic effects' columns that the pedigree lacks
+    tally: Tally
+
+
+@dataclass(frozen=True)
+class _Batch:
+    rows: Rows
+    animal: np.ndarray
+    columns: dict[str, pa.Array]
+    verdicts: Verdicts
+    censored: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class Screening:
+    config: Config
+    records: Records
+    table: Table
+    plan: Plan
+    known: Animals
+    survey: Survey
+
+    def batches(self) -> Iterator[Screened]:
+        # Repeats are settled between the two threaded steps, in the order of the file.
+        return threads.stream(self._part, map(self._reject_repeats, self.table.stream(self._judge)))
+
+    def rejected_schema(self) -> pa.Schema:
+        own = {f"{name}_in_file" if name in _ABOUT_REJECTED else name: kind for name, kind in self.table.types.items()}
+        return pa.schema(_ABOUT_REJECTED | own)
+
+    def _judge(self, rows: Rows) -> _Batch:
+        if rows.batch >= len(self.survey.animals) or len(rows) != len(self.survey.animals[rows.batch]):
+            raise InputError(f"{rows.path}: changed while it was being read; run again once it is complete")
+        animal, verdicts = self.survey.animals[rows.batch], Verdicts(len(rows))
+        verdicts.fault(animal < 0, "no animal")
+        columns = {name: self._read(rows, name, verdicts) for name in rows.cells}
+        columns |= {name: self.known.column(name, animal) for name in self.plan.joined}
+        if "test_date" in columns and "calving_date" in columns:
+            verdicts.fault(pc.less(columns["test_date"], columns["calving_date"]), "test before calving")
+        for name in self.plan.automatic:
+            if name != "calving_interval":
+                columns[name] = from_dates(name, columns)
+            elif self.survey.calvings:
+                columns[name] = self.survey.calvings.intervals(animal, columns["calving_date"])
+            else:  # the date is the pedigree's, so there is only one
+                columns[name] = pa.nulls(len(rows), pa.int32())
+        censored = None
+        if self.records.survival and self.config.time:
+            censored = survival.censored_rows(self.records.survival, self.config.time, columns, verdicts)
+        else:
+            self._derive_and_edit(columns, verdicts)
+        return _Batch(rows, animal, columns, verdicts, censored)
+
+    def _read(self, rows: Rows, name: str, verdicts: Verdicts) -> pa.Array:
+        missing = self.records.missing.get(name, [])
+        if name == "animal":
+            return rows.ids(name)
+        if name in self.plan.ids:
+            return look_up(rows, name, self.records, self.config.pedigree, self.known)[0]
+        if name not in self.plan.dates and name not in self.plan.numbers:
+            return rows.labels(name, missing)
+        kind, parse = ("date", rows.dates) if name in self.plan.dates else ("number", rows.numbers)
+        values, bad = parse(name, missing)
+        verdicts.fault(bad, f"{name} is not a {kind}", name)
+        return values
+
+    def _derive_and_edit(self, columns: dict[str, pa.Array], verdicts: Verdicts) -> None:
+        undefined = []
+        for name, rule in self.records.derive.items():
+            for source in [] if rule.lookup else rule.sources:
+                require_numbers(source, columns[source])
+            columns[name], rows, cause = derive(rule, columns)
+            undefined.append((rows, cause, rule.sources[0]))
+        for name in self.config.number_columns():
+            require_numbers(name, columns[name])
+        apply_edits(self.config, self.records.keep, columns, verdicts)
+        # After the edits, since `keep` is how a user removes the values that a derivation cannot take.
+        for rows, cause, source in undefined:
+            verdicts.fault(rows, cause, source)
+
+    def _reject_repeats(self, batch: _Batch) -> _Batch:
+        if self.survey.repeats:
+            days = repeat_days(self.records, batch.columns.get("test_date"), len(batch.rows))
+            later = np.zeros(len(batch.rows), bool)
+            later[self.survey.repeats.later_rows(batch.animal, days, batch.verdicts.codes == 0)] = True
+            same = "animal" if self.records.survival else "animal and test_date"
+            batch.verdicts.fault(later, f"duplicate: an earlier row has the same {same}")
+        return batch
+
+    def _part(self, batch: _Batch) -> Screened:
+        rows, columns, verdicts = batch.rows, batch.columns, batch.verdicts
+        origin, keep = np.arange(len(rows)), verdicts.codes == 0
+        if self.records.survival and self.config.time and batch.censored is not None:
+            columns, origin = survival.spread(
+                self.records.survival, self.config.time, columns, batch.censored, origin[keep]
+            )
+            spread_verdicts = Verdicts(len(origin))
+            self._derive_and_edit(columns, spread_verdicts)
+            verdicts.adopt(spread_verdicts, origin)
+            keep = spread_verdicts.codes == 0
+        origin = origin[keep]
+        accepted = self._accepted(rows, columns, keep, origin)
+        other_ids = []
+        for name in self.config.animal_columns():
+            if name != "animal" and not (name in ROLES and name in self.plan.joined):
+                ids = accepted[name].cast(TEXT)
+                absent = np.flatnonzero((self.known.index.find(ids) < 0) & flags(ids.is_valid()))
+                accepted[name] = known_ids(ids, absent, self.config.pedigree)
+                other_ids.append(accepted[name].take(absent))
+
+        out = np.flatnonzero(verdicts.codes)
+        about = [
+            rows.lines[out],
+            verdicts.texts(verdicts.codes[out]),
+            pa.repeat(pa.scalar(str(rows.path), TEXT), len(out)),
+        ]
+        rejected = pa.table(
+            [*about, *(cells.take(out) for cells in rows.cells.values())], schema=self.rejected_schema()
+        )
+        tally = Tally.of_batch(rows, len(origin), out, verdicts.codes[out], verdicts.reasons)
+        return Screened(pa.table(accepted), rejected, batch.animal[origin], other_ids, tally)
+
+    def _accepted(
+        self, rows: Rows, columns: dict[str, pa.Array], keep: np.ndarray, origin: np.ndarray
+    ) -> dict[str, pa.Array]:
+        if not keep.all():
+            mask = pa.array(keep)
+            columns = {name: values.filter(mask) for name, values in columns.items()}
+        for name in self.plan.labels & self.plan.numbers & set(rows.cells):
+            columns[name] = pc.if_else(columns[name].is_valid(), rows.cells[name].take(origin), None)
+        if self.config.parities:
+            columns["parity"] = final_parities(columns["parity"], self.config.parities)
+        return columns

@@ -1,0 +1,157 @@
+"""Order the pedigree, and give it inbreeding and unknown-parent groups."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from rrtdm_cli.errors import InputError
+from rrtdm_cli.kernels import threads
+from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.pedigree.groups import birth_years, groups_by_year, named_groups
+from rrtdm_cli.pedigree.inbreeding import inbreeding_coefficients, mendelian_variances
+from rrtdm_cli.pedigree.order import DAM, SIRE, generations, progeny_counts, renumbered, stable_order
+from rrtdm_cli.pedigree.pedigree import UNKNOWN, Pedigree
+from rrtdm_cli.progress import log, progress
+from rrtdm_cli.stages.stage import Entries, Inputs, Job
+from rrtdm_cli.storage.arrays import save_arrays
+from rrtdm_cli.storage.batches import BatchWriter
+from rrtdm_cli.storage.cells import TEXT, flags, one_array
+from rrtdm_cli.storage.layout import unnamed
+
+FORMAT = 1
+
+_BATCH = 1 << 18
+# Below this, the animal is all but a copy of its parents and its equations lose their digits.
+_LEAST_MENDELIAN_VARIANCE = 1e-10
+
+
+def jobs(config: Config) -> list[str | None]:
+    return [None]
+
+
+def inputs(job: Job) -> Inputs:
+    source = job.config.pedigree
+    settings = {
+        "pedigree.inbreeding": source.inbreeding,
+        "pedigree.groups.years": source.groups and source.groups.years,
+        "pedigree.groups.named": source.named_groups,
+    }
+    return Inputs(settings, stages=["prep"])
+
+
+def build(job: Job, folder: Path) -> Entries:
+    table = pq.read_table(job.folder("prep") / "animals.parquet", use_threads=False)
+    given = {name: one_array(table[name]) for name in table.column_names}
+    del table
+    parents = np.load(job.folder("prep") / "parents.npy", allow_pickle=False)
+    given.setdefault("birth_year", pa.nulls(len(parents), pa.int32()))
+    male, given["sex"] = _sexes(parents, given.get("sex", pa.nulls(len(parents), TEXT)))
+
+    generation = generations(parents)
+    order = stable_order(generation)
+    parents = renumbered(parents, order)
+    ids = given.pop("animal").take(order)
+    birth_year = birth_years(parents, given["birth_year"].fill_null(UNKNOWN).to_numpy()[order])
+    groups, names = _groups(job.config, parents, male[order], birth_year, list(given))
+
+    inbreeding = np.zeros(len(parents))
+    if job.config.pedigree.inbreeding:
+        with progress("inbreeding", len(parents), "animals") as advance:
+            inbreeding = inbreeding_coefficients(parents, advance)
+    variance = mendelian_variances(parents, inbreeding)
+    if variance.min() < _LEAST_MENDELIAN_VARIANCE:
+        raise InputError(
+            f"{job.config.file}: pedigree.inbreeding: both parents of {ids[int(variance.argmin())]} are wholly inbred, "
+            "which leaves it no variance of its own; check its ancestry, or set the key to false"
+        )
+
+    sire, dam = np.ascontiguousarray(np.maximum(parents, UNKNOWN).T)
+    sire_group, dam_group = np.ascontiguousarray(groups.T)
+    pedigree = Pedigree(sire, dam, sire_group, dam_group, variance, birth_year)
+    save_arrays(folder / "numbers", pedigree)
+    pq.write_table(pa.table({"group": pa.array(names, TEXT)}), folder / "groups.parquet")
+    _write_table(folder / "pedigree.parquet", pedigree, ids, inbreeding, pa.array(names, TEXT), given, order)
+    return {"counts": _counts(pedigree, inbreeding, names) | {"generations": int(generation.max()) + 1}}
+
+
+def _sexes(parents: np.ndarray, given: pa.Array) -> tuple[np.ndarray, pa.Array]:
+    """Who is male, and each animal's sex as far as it is given or shown by its progeny."""
+    male = flags(pc.equal(given, "M")) | (progeny_counts(parents[:, SIRE], len(parents)) > 0)
+    female = flags(pc.equal(given, "F")) | (progeny_counts(parents[:, DAM], len(parents)) > 0)
+    return male, pa.array(["F", "M"], TEXT).take(pa.array(male.view(np.int8), mask=~(male | female)))
+
+
+def _groups(
+    config: Config, parents: np.ndarray, male: np.ndarray, birth_year: np.ndarray, columns: list[str]
+) -> tuple[np.ndarray, list[str]]:
+    source = config.pedigree
+    if source.groups is None or source.groups.years is None:
+        groups, names = named_groups(parents, source.named_groups)
+        if unused := [name for name in source.named_groups if name not in names]:
+            log.warning("pedigree.groups.named: no animal has the parent %s", ", ".join(unused))
+        return groups, names
+    if birth_year.max() == UNKNOWN:
+        cure = "name the column of `birth_date` or `birth_year` in `pedigree.columns`"
+        if unnamed(4) in columns:
+            raise InputError(f"{config.file}: pedigree.groups.years: the pedigree has no header; {cure}, by position")
+        log.warning("pedigree.groups.years: no animal has a birth year, so all are in the first class; %s", cure)
+    elif birth_year.max() < source.groups.years[0]:
+        log.warning("pedigree.groups.years: every animal was born before the first of these years")
+    return groups_by_year(parents, male, birth_year, source.groups.years)
+
+
+def _write_table(
+    path: Path,
+    pedigree: Pedigree,
+    ids: pa.Array,
+    inbreeding: np.ndarray,
+    names: pa.Array,
+    given: dict[str, pa.Array],
+    order: np.ndarray,
+) -> None:
+    """`given` is still in prep's order."""
+
+    def spelled(texts: pa.Array, numbers: np.ndarray) -> pa.Array:
+        return texts.take(pa.array(numbers, mask=numbers < 0))
+
+    def batch(start: int) -> pa.Table:
+        rows = slice(start, start + _BATCH)
+        columns = {
+            "animal": ids[rows],
+            "sire": spelled(ids, pedigree.sire[rows]),
+            "dam": spelled(ids, pedigree.dam[rows]),
+            "inbreeding": inbreeding[rows],
+            "sire_group": spelled(names, pedigree.sire_group[rows]),
+            "dam_group": spelled(names, pedigree.dam_group[rows]),
+        }
+        for name in dict.fromkeys(["birth_year", "sex", *given]):
+            columns[f"{name}_in_file" if name in columns else name] = given[name].take(order[rows])
+        return pa.table(columns)
+
+    with BatchWriter(path) as writer:
+        for table in threads.stream(batch, range(0, len(pedigree), _BATCH)):
+            writer.add(table)
+
+
+def _counts(pedigree: Pedigree, inbreeding: np.ndarray, names: list[str]) -> Entries:
+    members = sum(progeny_counts(groups, len(names)) for groups in (pedigree.sire_group, pedigree.dam_group))
+    by_group = dict(zip(names, np.asarray(members).tolist(), strict=True))
+    sires, dams = (int(np.count_nonzero(parent == UNKNOWN)) for parent in (pedigree.sire, pedigree.dam))
+    inbred = int(np.count_nonzero(inbreeding))
+    log.info(
+        "pedigree: %s animals, %s inbred (mean %.4f, highest %.4f); %s unknown sires and %s unknown dams",
+        *(f"{len(pedigree):,}", f"{inbred:,}", inbreeding.mean(), inbreeding.max(), f"{sires:,}", f"{dams:,}"),
+    )
+    if by_group:
+        log.info("unknown parents by group: %s", "; ".join(f"{name} {count:,}" for name, count in by_group.items()))
+    return {
+        "animals": len(pedigree),
+        "inbred": inbred,
+        "unknown_sires": sires,
+        "unknown_dams": dams,
+        "groups": len(names),
+        "unknown_parents_by_group": by_group,
+    }

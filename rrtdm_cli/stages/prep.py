@@ -1,0 +1,140 @@
+"""Read and check the user's records and pedigree."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.model.schema.inputs import Records, TableSource
+from rrtdm_cli.pedigree.pedigree import UNKNOWN
+from rrtdm_cli.progress import log, progress
+from rrtdm_cli.records.animals import Animals, warn_of_absent
+from rrtdm_cli.records.edits import weighted_traits
+from rrtdm_cli.records.pedigree_faults import PedigreeFaults
+from rrtdm_cli.records.pedigree_lines import offered_columns, open_pedigree, read_lines
+from rrtdm_cli.records.pedigree_merge import merge_lines
+from rrtdm_cli.records.plan import Plan, expected_columns, make_plan
+from rrtdm_cli.records.screening import Screening
+from rrtdm_cli.records.survey import survey_records
+from rrtdm_cli.records.verdicts import Tally
+from rrtdm_cli.stages.stage import Entries, Inputs, Job
+from rrtdm_cli.storage.batches import BatchWriter
+from rrtdm_cli.storage.keys import TextIndex
+from rrtdm_cli.storage.tables import Table, find_files
+
+FORMAT = 1
+
+
+def jobs(config: Config) -> list[str | None]:
+    return [None]
+
+
+def inputs(job: Job) -> Inputs:
+    config = job.config
+    settings = {
+        "pedigree": config.pedigree.model_dump(mode="json", exclude={"groups", "inbreeding"}),
+        "pedigree.groups.named": config.pedigree.named_groups,
+    }
+    if config.records is None:
+        return Inputs(settings, _paths(config, config.pedigree))
+    columns = {
+        "numbers": config.number_columns(),
+        "levels": config.level_columns(),
+        "animals": config.animal_columns(),
+        "weights": [list(pair) for pair in weighted_traits(config)],
+    }
+    edits = {"time": config.time, "parities": config.parities, "later_parities": config.later_parities}
+    # As a list too, since a fingerprint need not see the order of a mapping's keys.
+    order = {"records.derive": list(config.records.derive)}
+    return Inputs(
+        {**settings, "records": config.records, **order, **edits, "the columns that the models use": columns},
+        _paths(config, config.records) + _paths(config, config.pedigree),
+    )
+
+
+def build(job: Job, folder: Path) -> Entries:
+    config, records = job.config, job.config.records
+    expected = expected_columns(config)
+    pedigree = open_pedigree(_paths(config, config.pedigree), config.pedigree, expected)
+    if records is None:
+        known, counts = _read_pedigree(config, pedigree, Plan(), folder)
+    else:
+        table = Table(_paths(config, records), records.table_format("records"), expected)
+        table.require("animal")
+        plan = make_plan(config, records, table.columns, offered_columns(pedigree))
+        known, counts = _read_pedigree(config, pedigree, plan, folder)
+        counts = _read_records(config, records, table, plan, known, folder) | counts
+    _write_animals(known, folder)
+    return {"counts": counts | {"animals": len(known.index)}}
+
+
+def _paths(config: Config, source: TableSource) -> list[Path]:
+    return find_files(config.path("."), source.file)
+
+
+def _read_pedigree(config: Config, table: Table, plan: Plan, folder: Path) -> tuple[Animals, Entries]:
+    faults, joined = PedigreeFaults(), set(plan.joined)
+    lines = read_lines(table, config.pedigree, plan.numbers & joined, plan.dates & joined, faults)
+    known = merge_lines(lines, config.pedigree, joined, faults)
+    if config.pedigree.on_error == "stop":
+        faults.refuse(table.paths)
+    else:
+        csv.write_csv(faults.table(), folder / "pedigree_repairs.csv")
+    for fault, count in faults.counts().items():
+        log.warning("pedigree: %s repaired, as listed in prep/pedigree_repairs.csv: %s", f"{count:,}", fault)
+    only_parents = len(known.index) - known.listed
+    log.info("pedigree: %s animals with a line, and %s parents without", f"{known.listed:,}", f"{only_parents:,}")
+    counts = {"pedigree_lines": len(lines.animal), "parents_without_a_line": only_parents}
+    return known, counts | {"pedigree_repairs": len(faults.table())}
+
+
+def _read_records(config: Config, records: Records, table: Table, plan: Plan, known: Animals, folder: Path) -> Entries:
+    """Also adds the accepted records' animals to `known.index`."""
+    for name in (name for name in records.derive if name in table.types):
+        log.info("records: the derived `%s` replaces the file's column of that name", name)
+    survey = survey_records(table, records, config.pedigree, known, "calving_interval" in plan.automatic)
+    screening = Screening(config, records, table, plan, known, survey)
+    tally, others = Tally(), TextIndex()
+    recorded = np.zeros(len(known.index) + len(survey.strangers), bool)
+    with (
+        BatchWriter(folder / "records.parquet") as accepted,
+        BatchWriter(folder / "rejected.parquet", screening.rejected_schema()) as rejected,
+        progress("records", survey.rows, "rows") as advance,
+    ):
+        for batch in screening.batches():
+            accepted.add(batch.accepted)
+            rejected.add(batch.rejected)
+            recorded[batch.animals] = True
+            for ids in batch.other_ids:
+                others.add(ids)
+            tally.add(batch.tally)
+            advance(batch.tally.read)
+    tally.conclude(str(table.paths[0]) if len(table.paths) == 1 else "records.file", records.max_faulty_share)
+
+    absent, animals = survey.strangers.filter(recorded[len(known.index) :]), int(recorded.sum())
+    warn_of_absent(absent, animals, known.index.keys(), "recorded animals")
+    warn_of_absent(others.keys(), None, known.index.keys(), "animals of the records' other ID columns")
+    known.index.add(absent)
+    known.index.add(others.keys())
+    return {
+        "rows": tally.read,
+        "records": tally.accepted,
+        "rejected": tally.rejected.total(),
+        "rejected_by_reason": {reason.text: count for reason, count in tally.rejected.most_common()},
+        "recorded_animals": animals,
+        "recorded_animals_not_in_pedigree": len(absent),
+    }
+
+
+def _write_animals(known: Animals, folder: Path) -> None:
+    count = len(known.index)
+    columns = {
+        name: pa.chunked_array([values, pa.nulls(count - len(values), values.type)])
+        for name, values in known.details.items()
+    }
+    with BatchWriter(folder / "animals.parquet") as writer:
+        writer.add(pa.table({"animal": known.index.keys(), **columns}))
+    parents = np.pad(known.parents, ((0, count - len(known.parents)), (0, 0)), constant_values=UNKNOWN)
+    np.save(folder / "parents.npy", parents, allow_pickle=False)
