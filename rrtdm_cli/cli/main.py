@@ -5,14 +5,18 @@ import click
 from rrtdm_cli import __version__
 from rrtdm_cli.cli.environment import prepare_process
 from rrtdm_cli.cli.failures import reporting_failures
+from rrtdm_cli.cli.init import init
 from rrtdm_cli.cli.logs import logging_session
 from rrtdm_cli.cli.run import run, stage_commands
+from rrtdm_cli.cli.simulate import simulate
 from rrtdm_cli.cli.status import status
 
 COMMANDS = [
     run,
     status,
     *stage_commands(),
+    init,
+    simulate,
 ]
 
 

@@ -12,6 +12,7 @@ import click
 
 from rrtdm_cli import __version__
 from rrtdm_cli.cli.logs import log_to_folder, set_quiet
+from rrtdm_cli.errors import InputError
 
 if TYPE_CHECKING:
     from rrtdm_cli.model.schema.config import Config
@@ -59,16 +60,20 @@ def takes_evaluation(log_file: bool = True) -> Callable[[Command], Command]:
             quiet: bool,
             **own: Any,
         ) -> None:
-            from rrtdm_cli.model.loading import load_config
+            from rrtdm_cli.model.loading import read_document, validated
             from rrtdm_cli.stages.resources import use_threads
 
             set_quiet(quiet)
             use_threads(threads)
-            config = load_config(file, overrides)
+            document = read_document(file, overrides)
+            config = validated(document)
             output = output or config.path(config.output)
             if log_file:
                 log_to_folder(output, f"rrtdm {__version__}: {shlex.join(sys.argv[1:])}")
-            command(Evaluation(config, output, models), **own)
+            try:
+                command(Evaluation(config, output, models), **own)
+            except InputError as error:
+                raise InputError(document.with_place(str(error))) from None
 
         decorated: Command = load
         for parameter in reversed(_SHARED):

@@ -34,6 +34,13 @@ class Document:
     def error(self, path: KeyPath, message: str) -> InputError:
         return _error(self.place(path), path, message)
 
+    def with_place(self, message: str) -> str:
+        """Add the line to a message that starts `FILE: KEY.PATH: `. Others stay as they are."""
+        name, _, rest = message.partition(f"{self.name}: ")
+        if name or not rest:
+            return message
+        return f"{self.place(key_path(self.tree, rest.partition(': ')[0]))}: {rest}"
+
 
 def parse(text: str, name: str, numbered: bool = True) -> Document:
     """`name` stands for the text in messages, with a line if it is `numbered`."""

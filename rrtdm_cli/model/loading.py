@@ -6,7 +6,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from rrtdm_cli.errors import InputError
-from rrtdm_cli.model.document import MAX_BYTES, parse
+from rrtdm_cli.model.document import MAX_BYTES, Document, parse
 from rrtdm_cli.model.faults import explain
 from rrtdm_cli.model.overrides import apply_override
 from rrtdm_cli.model.schema.config import Config
@@ -15,21 +15,28 @@ from rrtdm_cli.storage.text import read_text
 
 def load_config(path: Path | str, overrides: Iterable[str] = ()) -> Config:
     """`overrides` are KEY.PATH=VALUE, applied in order."""
-    path = Path(path)
+    return validated(read_document(Path(path), overrides))
+
+
+def read_document(path: Path, overrides: Iterable[str] = ()) -> Document:
     if not path.is_file():
         raise InputError(f"{path}: no such file; name the parameter file, or write one with `rrtdm init`")
-    if path.stat().st_size > MAX_BYTES or len(text := read_text(path)) > MAX_BYTES:
+    if path.stat().st_size > MAX_BYTES:
         raise InputError(
             f"{path}: larger than {MAX_BYTES // 10**6} MB; name the parameter file, and put large matrices in files"
         )
-    document = parse(text, str(path))
+    document = parse(read_text(path, MAX_BYTES), str(path))
     if not isinstance(document.tree, dict):
         raise InputError(f"{path}: holds no keys; name the parameter file, or write one with `rrtdm init`")
     for override in overrides:
         apply_override(document, override)
+    return document
+
+
+def validated(document: Document) -> Config:
     try:
         config = Config.model_validate(document.tree)
     except ValidationError as error:
         raise explain(error, document, Config) from None
-    config._file = path
+    config._file = Path(document.name)
     return config

@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+
+.PHONY: demo test lint benchmark benchmark-national
+
+demo: $(INSTALLED)
+	$(BIN)/rrtdm simulate --cows 20000 --seed 1 demo
+	$(BIN)/rrtdm run demo/evaluation.yaml
+	$(BIN)/python scripts/demo.py demo
+
+test: $(INSTALLED)
+	$(BIN)/pytest -q -n auto
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(INSTALLED)
+	$(BIN)/python scripts/benchmark.py
+
+benchmark-national: $(INSTALLED)
+	$(BIN)/python scripts/benchmark.py --national
+
+$(INSTALLED): pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@

@@ -1,0 +1,103 @@
+"""Write a simulated evaluation's folder."""
+
+from collections.abc import Callable
+from datetime import date
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from rrtdm_cli.errors import InputError
+from rrtdm_cli.kernels.threads import stream
+from rrtdm_cli.progress import log, progress
+from rrtdm_cli.simulation import design
+from rrtdm_cli.simulation.identities import animal_ids
+from rrtdm_cli.simulation.parameter_file import HEADING, parameter_file
+from rrtdm_cli.simulation.population import Population, breed
+from rrtdm_cli.simulation.records import Recording
+
+PARAMETERS, RECORDS, PEDIGREE, TRUTH = "evaluation.yaml", "records.parquet", "pedigree.parquet", "truth.parquet"
+_ANIMALS_A_BLOCK = 1 << 18
+_REPETITIVE = ["herd", "region", "parity", "calving_date", "age_class", "calving_interval", "test_date", "scheme"]
+
+
+def simulate(folder: Path, cows: int, seed: int, until: date | None = None) -> None:
+    """With `until`, the files are those that the same population would have had on that day."""
+    last_day = design.LAST_DAY if until is None else (until - date(1970, 1, 1)).days
+    if last_day < design.FIRST_DAY + 365:
+        raise InputError(f"--until {until}: records begin in {design.FIRST_YEAR}; choose a day in a later year")
+    drafts = {name: folder / f".{name}.partial" for name in (PARAMETERS, RECORDS, PEDIGREE, TRUTH)}
+    _check_replaceable(folder, list(drafts))
+    folder.mkdir(parents=True, exist_ok=True)
+
+    log.info("simulate: breeding %s cows and their ancestors", f"{cows:,}")
+    population = breed(cows, seed)
+    # Younger animals can have neither records nor progeny with records.
+    animals = int(np.searchsorted(population.animals.birth, last_day - design.YOUNGEST_CALVING, side="right"))
+    blocks = [slice(start, min(start + _ANIMALS_A_BLOCK, animals)) for start in range(0, animals, _ANIMALS_A_BLOCK)]
+    recording = Recording.of(population, last_day)
+    try:
+        drafts[PARAMETERS].write_text(parameter_file(cows, seed), encoding="utf-8")
+        records = _write(
+            drafts[RECORDS], "cows", recording.records, recording.blocks(), ["animal", "milk", *_REPETITIVE]
+        )
+        _write(drafts[PEDIGREE], "animals", partial(_pedigree, population), blocks, ["sire", "sex", "birth_date"])
+        _write(drafts[TRUTH], "true values", partial(_truth, population), blocks, [])
+        for name, draft in drafts.items():
+            draft.replace(folder / name)
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
+    log.info(
+        "simulate: %s records and %s animals; next, rrtdm run %s", f"{records:,}", f"{animals:,}", folder / PARAMETERS
+    )
+
+
+def _check_replaceable(folder: Path, names: list[str]) -> None:
+    parameters = folder / PARAMETERS
+    if parameters.is_file() and parameters.read_bytes().startswith(HEADING.encode()):
+        return
+    for name in names:
+        if (folder / name).exists():
+            raise InputError(f"{folder / name}: is not from a simulation, so it is not replaced; choose another folder")
+
+
+def _write(path: Path, unit: str, make: Callable[[slice], pa.Table], blocks: list[slice], repetitive: list[str]) -> int:
+    """A row group for each block. Returns the number of rows."""
+    rows, tables = 0, stream(make, blocks)
+    table = next(tables)
+    # Without Arrow's schema, readers see plain text where the blocks have dictionaries.
+    writer = pq.ParquetWriter(path, table.schema, use_dictionary=repetitive, store_schema=False, write_statistics=False)
+    with writer, progress("simulate", blocks[-1].stop, unit) as advance:
+        for block in blocks:
+            table = next(tables) if block.start else table
+            writer.write_table(table)
+            rows += len(table)
+            advance(block.stop - block.start)
+    return rows
+
+
+def _pedigree(population: Population, block: slice) -> pa.Table:
+    male = population.animals.male
+    return pa.table(
+        {
+            "animal": animal_ids(np.arange(block.start, block.stop), male),
+            "sire": animal_ids(population.matings.sire[block], male),
+            "dam": animal_ids(population.matings.dam[block], male),
+            "birth_date": pa.array(population.animals.birth[block], pa.date32()),
+            "sex": pa.array(["F", "M"]).take(male[block].astype(np.int8)),
+        }
+    )
+
+
+def _truth(population: Population, block: slice) -> pa.Table:
+    values = population.breeding_values[block]
+    return pa.table(
+        {
+            "animal": animal_ids(np.arange(block.start, block.stop), population.animals.male),
+            **dict(zip(design.COEFFICIENTS, values.T, strict=True)),
+            "milk_lactation": values @ design.lactation_weights(),
+        }
+    )
