@@ -4,6 +4,7 @@ Kernels release the GIL and are run side by side by `threads`. That compiles sev
 parallel loops, and leaves the order of every sum to us.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -41,18 +42,53 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 
-@intrinsic
-def _stack_doubles(_typing_context: Any, count: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.alloca(context.get_value_type(types.float64), size=arguments[0])
-
-    return types.CPointer(types.float64)(types.intp), generate
+Sizes = tuple[int, ...]
 
 
-@numba.njit(inline="always")
-def scratch(count: int) -> Any:
-    """Uninitialised doubles on the stack; with a constant count they live in registers.
+def sized(factory: Callable[[Sizes], Callable[..., Any]]) -> Callable[[Sizes, bool], Callable[..., Any]]:
+    """Turn a factory of hot kernels into `choose(sizes, large)`.
 
-    Call it at the top of a kernel, never in a loop, and for vectors only: a thread's stack is small.
+    The kernel takes `sizes` first and starts with `a, b = settle(known, sizes)`. For large data `known` holds the
+    sizes, which makes the loops several times faster for a second or two of compiling. Small data share one kernel.
     """
-    return numba.carray(_stack_doubles(count), count)
+
+    @functools.cache
+    def compiled(known: Sizes) -> Callable[..., Any]:
+        function = factory(known)
+        # Cache files of their own: runs that compile other sizes at the same time would mix up shared ones.
+        function.__qualname__ += "".join(f"_{size}" for size in known if size >= 0)
+        return hot_kernel(function)
+
+    def choose(sizes: Sizes, large: bool) -> Callable[..., Any]:
+        sizes = tuple(int(size) for size in sizes)
+        return functools.partial(compiled(sizes if large else (-1,) * len(sizes)), sizes)
+
+    return choose
+
+
+@inline
+def settle(known: Sizes, sizes: Sizes) -> Sizes:
+    return known if known[0] >= 0 else sizes
+
+
+def _stack_array(context: Any, builder: Any, signature: Any, shape: list[Any]) -> Any:
+    item = context.get_constant(types.intp, 8)
+    strides = [item] if len(shape) == 1 else [builder.mul(shape[1], item), item]
+    data = builder.alloca(context.get_value_type(types.float64), size=functools.reduce(builder.mul, shape))
+    array = context.make_array(signature.return_type)(context, builder)
+    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=item, meminfo=None)
+    return array._getvalue()
+
+
+def _scratch(_typing_context: Any, count: Any) -> Any:
+    return types.float64[::1](types.intp), _stack_array
+
+
+def _scratch_matrix(_typing_context: Any, rows: Any, columns: Any) -> Any:
+    return types.float64[:, ::1](types.intp, types.intp), _stack_array
+
+
+# Uninitialised doubles on the stack; with constant sizes they can live in registers. Call these at the top of a
+# kernel, never in a loop, and never with a size that grows with the data.
+scratch: Callable[[int], Any] = intrinsic(_scratch)
+scratch_matrix: Callable[[int, int], Any] = intrinsic(_scratch_matrix)

@@ -93,4 +93,9 @@ def spans(length: int, size: int = 1 << 17) -> list[tuple[int, int]]:
     return list(itertools.pairwise(length * piece // count for piece in range(count + 1)))
 
 
+def part_count(length: int, least: int) -> int:
+    """Into how many parts of at least `least` to cut: a power of two, up to 32."""
+    return min(32, 1 << max(0, (length // least).bit_length() - 1))
+
+
 set_threads(None)

@@ -5,9 +5,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
+from rrtdm_cli.model.schema.consistency import model_faults
 from rrtdm_cli.model.schema.inputs import PedigreeSource, Records
 from rrtdm_cli.model.schema.models import Model
 from rrtdm_cli.model.schema.section import Name, Positive, Section
+from rrtdm_cli.model.structure import Structure
 
 
 class Time(Section):
@@ -29,6 +31,10 @@ class Solver(Section):
     checkpoint_seconds: Positive = 180.0
 
 
+class Reliability(Section):
+    method: Literal["adjusted", "mtedc", "exact", "sampling"] = "adjusted"
+
+
 class Config(Section):
     version: Annotated[int, Field(ge=1, le=1)] = 1
     output: str = "results"
@@ -39,8 +45,18 @@ class Config(Section):
     later_parities: Literal["reject", "last"] = "reject"
     models: dict[Name, Model] = Field(default_factory=dict)
     solver: Solver = Solver()
+    reliability: Reliability = Reliability()
 
     _file: Path = PrivateAttr(default=Path("evaluation.yaml"))
+
+    @model_validator(mode="after")
+    def _check_across_keys(self) -> Self:
+        if self.models and self.records is None:
+            raise ValueError("models: a model needs records; add `records: {file: ...}`")
+        for name, model in self.models.items():
+            for fault in model_faults(model, self.parities, self.time.range if self.time else None):
+                raise ValueError(f"models.{name}.{fault}")
+        return self
 
     @property
     def file(self) -> Path:
@@ -50,6 +66,9 @@ class Config(Section):
     def path(self, name: str) -> Path:
         """A path of the parameter file, which is relative to it."""
         return self._file.parent / name
+
+    def structure(self, name: str) -> Structure:
+        return Structure(self.models[name], self.parities or 1, self.time.range if self.time else None)
 
     def number_columns(self) -> list[str]:
         """The records' columns that a model does arithmetic on."""

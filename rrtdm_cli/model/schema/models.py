@@ -90,6 +90,7 @@ class Model(Section):
     expressions: dict[Name, Expression] = Field(default_factory=dict)
     contemporary_group: str | None = None
     base: Base | None = None
+    rank: dict[str, Annotated[int, Field(ge=1)]] = Field(default_factory=dict)
 
     def effects_of(self, *types: str) -> dict[str, Effect]:
         return {name: effect for name, effect in self.effects.items() if effect.type in types}
@@ -97,6 +98,11 @@ class Model(Section):
     @property
     def covariates(self) -> list[str]:
         return list(dict.fromkeys(column for effect in self.effects.values() for column in effect.covariates))
+
+    @property
+    def correlated(self) -> dict[str, tuple[str, ...]]:
+        """The effects under each key of `covariances`."""
+        return {key: tuple(name.strip() for name in key.split("+")) for key in self.covariances}
 
     @property
     def contemporary_effect(self) -> str | None:

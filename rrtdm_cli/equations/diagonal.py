@@ -1,0 +1,136 @@
+"""Diagonal blocks of W′MW for a shared effect's levels, or for sums of them."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.equations.packed import Walk
+from rrtdm_cli.kernels import threads
+from rrtdm_cli.kernels.blocks import clear_matrix, triangle, unpack
+from rrtdm_cli.kernels.copies import renumber
+from rrtdm_cli.kernels.jit import Sizes, scratch, scratch_matrix, settle, sized
+
+
+def diagonal_shares(
+    equations: Equations, effect: str, sum_of_level: np.ndarray | None = None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yields distinct levels (or sums), with a share of the block of each, (levels, unknowns, unknowns).
+
+    What ties one parity's coefficients to another's through the absorbed effects is left out.
+    """
+    datum, design, sizes = equations.datum, equations.design, equations.design.sizes
+    records, copies, by_run = datum.records, datum.copies(effect), effect in datum.run_effects
+    values = np.ascontiguousarray(design.basis[:, design.terms[effect]]) if by_run else np.ones((len(design.basis), 1))
+    loading = design.by_parity(effect)
+    parities, width, unknowns = loading.shape
+    sums = 0 if sum_of_level is None else int(sum_of_level.max(initial=0)) + 1
+    shape = (sizes.traits, values.shape[1], sizes.absorbed_terms, sizes.own_parities, by_run)
+    add_blocks = _diagonal_kernel(shape, datum.large)
+
+    def of_part(part: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        own = copies.of_part(part)
+        level, parity = copies.level[own], copies.parity[own]
+        slot = np.arange(len(level), dtype=np.int32)
+        if sum_of_level is not None and sums:
+            slots, slot = renumber(np.where(level < 0, -1, sum_of_level[level] * parities + parity), sums * parities)
+            level, parity = np.divmod(slots, parities)
+        blocks = np.zeros((len(level), width, width))
+        most = min(len(level), equations.most_records_a_cow)
+        links = np.empty((most, width, sizes.own_parities * sizes.traits * sizes.absorbed_terms))
+        place = (datum.column(effect), int(datum.rows(effect).start + own.start), slot)
+        work = (np.full(len(level), -1, np.int32), np.empty((most, 3), np.int64), links)
+        add_blocks(*records.cows_of(part), *equations.tables, equations.absorption[part], values, *place, *work, blocks)
+
+        shares = []
+        for number, factor in enumerate(loading):
+            chosen = (level >= 0) & (parity == number)
+            half = (blocks[chosen].reshape(-1, width) @ factor).reshape(-1, width, unknowns)
+            shares.append(
+                (level[chosen], (half.swapaxes(1, 2).reshape(-1, width) @ factor).reshape(-1, unknowns, unknowns))
+            )
+        return shares
+
+    if design.block_of(effect).levels:
+        for shares in threads.stream(of_part, records.parts):
+            yield from shares
+
+
+@sized
+def _diagonal_kernel(known: Sizes) -> Callable[..., None]:
+    def add_blocks(
+        sizes: Sizes,
+        first_cow: int,
+        last_cow: int,
+        walk: Walk,
+        basis: np.ndarray,
+        precision: np.ndarray,
+        absorption: np.ndarray,
+        values: np.ndarray,
+        column: int,
+        first_copy: int,
+        slot_of_copy: np.ndarray,
+        entry_of_slot: np.ndarray,
+        entries: np.ndarray,
+        links: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        """X′R⁻¹X − VKV′ for each slot, with V = X′R⁻¹Z in `links`.
+
+        A cow's `entries` are the slots that she is in, each with her first and last parity there.
+        """
+        traits, terms, absorbed_terms, parities, by_run = settle(known, sizes)
+        width, absorbed_width = traits * terms, traits * absorbed_terms
+        k, v_k = scratch_matrix(parities * absorbed_width, parities * absorbed_width), scratch(absorbed_width)
+        at = 0
+        for cow in range(first_cow, last_cow):
+            count, parity = 0, 0
+            for run in range(walk.cow_run[cow], walk.cow_run[cow + 1]):
+                parity = min(np.int64(walk.run_parity[run]), parities - 1)
+                for record in range(walk.run_record[run], walk.run_record[run + 1]):
+                    copy = walk.run_copy[run, column] if by_run else walk.record_copy[record, column]
+                    slot = np.uint32(slot_of_copy[np.uint32(copy - first_copy)])
+                    if entry_of_slot[slot] < 0:
+                        entry_of_slot[slot] = count
+                        entries[count, 0], entries[count, 1] = slot, parity
+                        clear_matrix(links[count], width, parities * absorbed_width)
+                        count += 1
+                    entry = np.uint32(entry_of_slot[slot])
+                    entries[entry, 2] = parity
+                    x, z, weight = (
+                        values[walk.cell[record, 0]],
+                        basis[walk.cell[record, 0]],
+                        precision[walk.cell[record, 1]],
+                    )
+                    block, link = out[slot], links[entry]
+                    for t in range(traits):
+                        for a in range(terms):
+                            for s in range(traits):
+                                factor = x[a] * weight[t, s]
+                                for b in range(terms):
+                                    block[t * terms + a, s * terms + b] += factor * x[b]
+                                for b in range(absorbed_terms):
+                                    link[t * terms + a, parity * absorbed_width + s * absorbed_terms + b] += (
+                                        factor * z[b]
+                                    )
+            unpack(absorption[at:], (parity + 1) * absorbed_width, k)
+            at += triangle((parity + 1) * absorbed_width)
+            for entry in range(count):
+                entry_of_slot[entries[entry, 0]] = -1
+                block, link = out[entries[entry, 0]], links[entry]
+                for p in range(np.uint64(entries[entry, 1]), np.uint64(entries[entry, 2] + 1)):
+                    for q in range(np.uint64(entries[entry, 1]), np.uint64(entries[entry, 2] + 1)):
+                        rows, columns = np.int64(np.uint32(p)) * absorbed_width, np.int64(np.uint32(q)) * absorbed_width
+                        for a in range(width):
+                            for j in range(absorbed_width):
+                                v_k[j] = 0.0
+                            for i in range(absorbed_width):
+                                for j in range(absorbed_width):
+                                    v_k[j] += link[a, rows + i] * k[rows + i, columns + j]
+                            for b in range(width):
+                                total = 0.0
+                                for j in range(absorbed_width):
+                                    total += v_k[j] * link[b, columns + j]
+                                block[a, b] -= total
+
+    return add_blocks

@@ -1,0 +1,192 @@
+"""The mixed model equations Cx = b of any model, applied from the records and the pedigree.
+
+C = W′MW + prior and b = W′My, where W maps the unknowns onto the records and M holds the absorbed effects.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rrtdm_cli.equations.absorption import absorption_kernel, absorption_lengths, information_kernel
+from rrtdm_cli.equations.design import Design
+from rrtdm_cli.equations.packed import Datum
+from rrtdm_cli.equations.record_pass import Unknowns, record_kernel
+from rrtdm_cli.kernels import threads, vectors
+from rrtdm_cli.model.structure import Structure
+from rrtdm_cli.pedigree.relationship import InverseRelationship
+
+# Is given a part and M(y − Wx) for its records, which is R⁻¹ times their residuals. Parts come side by side.
+TakeResiduals = Callable[[int, np.ndarray], None]
+
+
+class Equations:
+    def __init__(self, structure: Structure, design: Design, datum: Datum, group_variance: float) -> None:
+        self.structure, self.design, self.datum = structure, design, datum
+        sizes, records = design.sizes, datum.records
+        self.relationship = InverseRelationship(datum.families, group_variance, sizes.genetic, datum.large)
+        self.tables = (records.walk, design.basis, design.precision)
+        self.direct_loading = design.on_basis(structure.direct, sizes.own_parities, sizes.own_terms, sizes.genetic)
+        self.absorbed_loading = design.on_basis(structure.absorbed, sizes.own_parities, sizes.own_terms, sizes.absorbed)
+        self.absorption = self._absorb()
+        self.most_records_a_cow = records.most_records_a_cow
+
+        self._pass = record_kernel(sizes, datum.large)
+        self._copy_loadings = {effect: copy_loading(design, datum, effect) for effect in structure.shared}
+        self._copies_in, self._copies_out = self._empty_copies(), self._empty_copies()
+
+    def __len__(self) -> int:
+        return self.design.length
+
+    @property
+    def count(self) -> int:
+        """Of equations, the absorbed ones among them."""
+        return len(self) + len(self.datum.records.cow_node) * self.design.sizes.absorbed
+
+    def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
+        """out = Cx. Returns x′Cx."""
+        return self._prior(x, out) + self._add_records(x, out, np.empty((0, self.design.sizes.traits)))
+
+    def residual(
+        self,
+        x: np.ndarray,
+        out: np.ndarray,
+        values: np.ndarray | None = None,
+        own_sums: np.ndarray | None = None,
+        take: TakeResiduals | None = None,
+    ) -> None:
+        """out = b − Cx, for the records' own `values` unless others are given.
+
+        `own_sums`, from `empty_own_sums`, is left with each cow's Z′M(y − Wx).
+        """
+        self._prior(x, out)
+        self._add_records(x, out, self.datum.records.values if values is None else values, own_sums, take)
+        vectors.negate(out)
+        if own_sums is not None:
+            vectors.negate(own_sums.reshape(-1))
+
+    def empty_own_sums(self) -> np.ndarray:
+        sizes = self.design.sizes
+        return np.zeros((len(self.datum.records.cow_node), sizes.own_parities, sizes.traits * sizes.own_terms))
+
+    def absorbed_solutions(self, own_sums: np.ndarray) -> np.ndarray:
+        """(cows, absorbed unknowns), from any cows' rows of the `own_sums` of `residual`."""
+        return own_sums.reshape(len(own_sums), -1) @ flat_loading(self.absorbed_loading)
+
+    def right_hand_side_norm(self, values: np.ndarray | None = None) -> float:
+        """‖W′R⁻¹y‖ of the equations as the textbook writes them: in the user's scale, with nothing absorbed."""
+        own_sums, zeros, out = self.empty_own_sums(), np.zeros(len(self)), np.zeros(len(self))
+        self._add_records(zeros, out, self.datum.records.values if values is None else values, own_sums, absorb=False)
+        weights = self.scale_weights(self.structure.absorbed)
+        absorbed = threads.each(
+            lambda span: float(np.square(self.absorbed_solutions(own_sums[slice(*span)])).sum(axis=0) @ weights),
+            threads.spans(len(own_sums), 1 << 14),
+        )
+        return float(np.sqrt(self.residual_norm(out) ** 2 + sum(absorbed)))
+
+    def residual_norm(self, residual: np.ndarray) -> float:
+        """In the user's scale."""
+        blocks = (self.design.genetic, *self.design.blocks)
+        squares = (vectors.column_squares(block.of(residual)) @ self.scale_weights(block.effects) for block in blocks)
+        return float(np.sqrt(sum(squares)))
+
+    def scale_weights(self, effects: tuple[str, ...]) -> np.ndarray:
+        """What turns squared residuals of these effects' unknowns into the user's scale, as L has orthogonal columns."""
+        if not effects:
+            return np.empty(0)
+        return 1 / np.square(np.vstack([self.design.loading(effect) for effect in effects])).sum(axis=0)
+
+    def direct_information(self, out: np.ndarray) -> None:
+        """Each cow's diagonal block of W′MW for her direct genetic effects, as a triangle in her node's row."""
+        records, inform = self.datum.records, information_kernel(self.design.sizes, self.datum.large)
+        loading = flat_loading(self.direct_loading)
+        threads.each(
+            lambda part: inform(*records.cows_of(part), *self.tables, loading, self.absorption[part], out),
+            records.parts,
+        )
+
+    def _absorb(self) -> list[np.ndarray]:
+        records, sizes = self.datum.records, self.design.sizes
+        triangles = [np.empty(length) for length in absorption_lengths(records, sizes)]
+        if sizes.absorbed:
+            absorb = absorption_kernel(sizes, self.datum.large)
+            loading = self.design.on_basis(
+                self.structure.absorbed, sizes.own_parities, sizes.absorbed_terms, sizes.absorbed
+            )
+            arrays = (*self.tables, flat_loading(loading))
+            threads.each(lambda part: absorb(*records.cows_of(part), *arrays, triangles[part]), records.parts)
+        return triangles
+
+    def _empty_copies(self) -> tuple[np.ndarray, np.ndarray]:
+        traits, terms = self.design.sizes[:2]
+        run, record = (sum(map(len, kind.values())) for kind in (self.datum.run_effects, self.datum.record_effects))
+        return np.zeros((run, traits * terms)), np.zeros((record, traits))
+
+    def _prior(self, x: np.ndarray, out: np.ndarray) -> float:
+        genetic = self.design.genetic
+        energy = self.relationship.multiply(genetic.of(x), genetic.of(out))
+        for block in self.design.blocks:
+            own = slice(block.start, block.stop)
+            if block.type == "random":
+                vectors.copy(x[own], out[own])
+                energy += vectors.dot(x[own], x[own])
+            else:
+                vectors.clear(out[own])
+        return energy
+
+    def _add_records(
+        self,
+        x: np.ndarray,
+        out: np.ndarray,
+        values: np.ndarray,
+        own_sums: np.ndarray | None = None,
+        take: TakeResiduals | None = None,
+        absorb: bool = True,
+    ) -> float:
+        datum, design, records = self.datum, self.design, self.datum.records
+        unknowns = Unknowns(design.genetic.of(x), *self._copies_in)
+        sums = Unknowns(design.genetic.of(out), *self._copies_out)
+        own = np.empty((0, 0, 0)) if own_sums is None else own_sums
+
+        def of_effect(copies: Unknowns, effect: str) -> np.ndarray:
+            return (copies.run if effect in datum.run_effects else copies.record)[datum.rows(effect)]
+
+        shared = [
+            (
+                datum.copies(effect),
+                design.block_of(effect),
+                loading,
+                of_effect(unknowns, effect),
+                of_effect(sums, effect),
+            )
+            for effect, loading in self._copy_loadings.items()
+        ]
+
+        def pass_over(part: int) -> float:
+            for copies, block, loading, copies_in, _ in shared:
+                copies.fill(part, block.of(x), loading, copies_in)
+            rows = len(values[records.records_of(part)]) if take else self.most_records_a_cow
+            weighted = np.empty((rows, design.sizes.traits))
+            absorption = self.absorption[part] if absorb else np.empty(0)
+            arrays = (self.direct_loading, absorption, values, unknowns, sums, weighted, take is not None, own)
+            energy = self._pass(*records.cows_of(part), *self.tables, *arrays)
+            if take:
+                take(part, np.negative(weighted, out=weighted))
+            return float(energy)
+
+        energy = sum(threads.each(pass_over, records.parts))
+        for copies, block, loading, _, copies_out in shared:
+            copies.collect(copies_out, block.of(out), loading)
+        return energy
+
+
+def copy_loading(design: Design, datum: Datum, effect: str) -> np.ndarray:
+    """(parities, width, unknowns): a shared effect's copies from its unknowns."""
+    if effect in datum.record_effects:
+        return design.by_parity(effect)
+    _, parities, _, unknowns = design.loadings[effect].shape
+    return design.on_basis((effect,), parities, design.sizes.terms, unknowns)
+
+
+def flat_loading(loading: np.ndarray) -> np.ndarray:
+    """One parity's rows below another's."""
+    return loading.reshape(loading.shape[0] * loading.shape[1], loading.shape[2])

@@ -1,0 +1,247 @@
+"""The equations summed into a few hundred, W′CW, in one pass over the cows."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rrtdm_cli.equations.design import Block
+from rrtdm_cli.equations.operator import Equations, copy_loading
+from rrtdm_cli.equations.packed import Walk
+from rrtdm_cli.kernels import threads
+from rrtdm_cli.kernels.blocks import clear_matrix, triangle, unpack
+from rrtdm_cli.kernels.jit import Sizes, hot_kernel, inline, scratch, scratch_matrix, settle, sized
+
+_MOST_PIECES = 8  # each has a matrix of its own
+
+
+def project(equations: Equations, sums: dict[Block, np.ndarray]) -> np.ndarray:
+    """`sums` gives, for every block, the sum that each level is in. The result is ordered block → sum → unknown."""
+    counts = {block: int(sum_of_level.max(initial=-1)) + 1 for block, sum_of_level in sums.items()}
+    starts = dict(zip(sums, np.cumsum([0, *(counts[block] * block.size for block in sums)]).tolist(), strict=False))
+    matrix = _records_part(equations, sums, counts, starts)
+    for block, sum_of_level in sums.items():
+        own = slice(starts[block], starts[block] + counts[block] * block.size)
+        if block.type == "genetic":
+            matrix[own, own] += np.kron(_pedigree_part(equations, sum_of_level, counts[block]), np.eye(block.size))
+        elif block.type == "random":
+            matrix[own, own] += np.diag(np.repeat(np.bincount(sum_of_level), block.size))
+    return matrix
+
+
+def _records_part(
+    equations: Equations, sums: dict[Block, np.ndarray], counts: dict[Block, int], starts: dict[Block, int]
+) -> np.ndarray:
+    """Summed on the effects' curves, where a record touches few columns, and then mapped to the unknowns."""
+    datum, design, sizes = equations.datum, equations.design, equations.design.sizes
+    records = datum.records
+    # Each effect's block, the loading of the curve terms that it uses, and its first column. Last, the direct effects.
+    maps: list[tuple[Block, np.ndarray, int]] = []
+    columns = 0
+    positions = np.full((sizes.run_effects + 1, sizes.traits * sizes.terms), -1, np.int32)
+
+    def add_map(block: Block, loading: np.ndarray, run_effect: int | None) -> tuple[int, int, int]:
+        nonlocal columns
+        if run_effect is not None:
+            used = np.flatnonzero(loading.any(axis=(0, 2)))
+            positions[run_effect, used] = np.arange(len(used))
+            loading = loading[:, used]
+        maps.append((block, loading, columns))
+        parities, width, _ = loading.shape
+        columns += counts[block] * parities * width
+        return maps[-1][2], parities, width
+
+    def first_columns(effects: list[str], by_run: bool) -> np.ndarray:
+        firsts = [np.empty(0, np.int32)]
+        for number, effect in enumerate(effects):
+            block, copies = design.block_of(effect), datum.copies(effect)
+            first, parities, width = add_map(block, copy_loading(design, datum, effect), number if by_run else None)
+            column = first + (np.append(sums[block], np.int32(0))[copies.level] * parities + copies.parity) * width
+            firsts.append(np.where(copies.level < 0, -1, column).astype(np.int32))
+        return np.concatenate(firsts)
+
+    run_column, record_column = (
+        first_columns(list(datum.run_effects), True),
+        first_columns(list(datum.record_effects), False),
+    )
+    direct = design.on_basis(equations.structure.direct, sizes.own_parities, sizes.terms, sizes.genetic)
+    first, parities, direct_width = add_map(design.genetic, direct, sizes.run_effects)
+    node_column = (first + sums[design.genetic] * (parities * direct_width)).astype(np.int32)
+    add_cows = _projection_kernel(sizes, datum.large)
+    most = min(columns, equations.most_records_a_cow * (positions.size + sizes.traits * sizes.record_effects))
+
+    def of_parts(parts: np.ndarray) -> np.ndarray:
+        half = np.zeros((columns, columns))
+        links = np.empty((parities * sizes.traits * sizes.absorbed_terms, most))
+        work = (np.full(columns, -1, np.int32), np.empty(most, np.int32), links, np.empty(most))
+        run_uses = np.empty((positions.size, 3), np.uint32)
+        layout = (run_column, record_column, node_column, direct_width, positions)
+        for part in parts:
+            add_cows(
+                *records.cows_of(part), *equations.tables, equations.absorption[part], *layout, *work, run_uses, half
+            )
+        return half
+
+    half = np.zeros((columns, columns))
+    for share in threads.stream(of_parts, np.array_split(records.parts, min(len(records.parts), _MOST_PIECES))):
+        half += share
+
+    def mapped(matrix: np.ndarray) -> np.ndarray:
+        """The transpose, with its rows on the unknowns."""
+        out = np.zeros((sum(counts[block] * block.size for block in sums), len(matrix)))
+        for block, loading, first in maps:
+            count, rows = counts[block], loading.shape[0] * loading.shape[1]
+            curves = matrix[:, first : first + count * rows].T.reshape(count, rows, len(matrix))
+            own = slice(starts[block], starts[block] + count * block.size)
+            out[own] += (loading.reshape(rows, block.size).T @ curves).reshape(count * block.size, len(matrix))
+        return out
+
+    half = mapped(mapped(half))
+    return half + half.T
+
+
+def _pedigree_part(equations: Equations, sum_of_node: np.ndarray, count: int) -> np.ndarray:
+    families, precision = equations.datum.families, equations.relationship.precision
+
+    def of_span(span: tuple[int, int]) -> np.ndarray:
+        out = np.zeros((count, count))
+        _add_relationships(*span, families.parents, precision, sum_of_node, out)
+        return out
+
+    return sum(threads.stream(of_span, threads.spans(len(families))), np.zeros((count, count)))
+
+
+@hot_kernel
+def _add_relationships(
+    first: int, last: int, parents: np.ndarray, precision: np.ndarray, sum_of_node: np.ndarray, out: np.ndarray
+) -> None:
+    for node in range(first, last):
+        members = (np.int32(node), parents[node, 0], parents[node, 1])
+        for i in range(3):
+            for j in range(3):
+                if members[i] >= 0 and members[j] >= 0:
+                    share = (-0.5 if i else 1.0) * (-0.5 if j else 1.0)
+                    out[sum_of_node[members[i]], sum_of_node[members[j]]] += share * precision[node]
+
+
+@inline
+def _enter(column: int, count: int, rows: int, use_of_column: np.ndarray, used: np.ndarray, links: np.ndarray) -> int:
+    """Add a column to the cow's list, unless it is there. Returns the list's length."""
+    if use_of_column[column] >= 0:
+        return count
+    use_of_column[column], used[count] = count, column
+    for i in range(rows):
+        links[i, count] = 0.0
+    return count + 1
+
+
+@sized
+def _projection_kernel(known: Sizes) -> Callable[..., None]:
+    def add_cows(
+        sizes: Sizes,
+        first_cow: int,
+        last_cow: int,
+        walk: Walk,
+        basis: np.ndarray,
+        precision: np.ndarray,
+        absorption: np.ndarray,
+        run_column: np.ndarray,
+        record_column: np.ndarray,
+        node_column: np.ndarray,
+        direct_width: int,
+        positions: np.ndarray,
+        use_of_column: np.ndarray,
+        used: np.ndarray,
+        links: np.ndarray,
+        lost: np.ndarray,
+        run_uses: np.ndarray,
+        half: np.ndarray,
+    ) -> None:
+        """Add X′R⁻¹X − VKV′ so that it is half + half′. `links` holds V′ = Z′R⁻¹X for the columns that a cow uses."""
+        traits, terms, absorbed_terms, _, parities, _, _, run_effects, record_effects = settle(known, sizes)
+        width, absorbed_width = traits * terms, traits * absorbed_terms
+        rows = parities * absorbed_width
+        k, cross, weighted = scratch_matrix(rows, rows), scratch_matrix(width, width), scratch(width)
+        k_v = scratch(rows)
+        at = 0
+        for cow in range(first_cow, last_cow):
+            count, parity = 0, 0
+            for run in range(walk.cow_run[cow], walk.cow_run[cow + 1]):
+                parity = min(np.int64(walk.run_parity[run]), parities - 1)
+                own_links = links[parity * absorbed_width :]
+                uses = 0  # of this run: each a column, its term of the curve and its place in the cow's list
+                for effect in range(run_effects + 1):
+                    if effect < run_effects:
+                        first = np.int64(run_column[walk.run_copy[run, effect]])
+                    else:
+                        first = node_column[walk.cow_node[cow]] + parity * direct_width
+                    for term in range(width):
+                        if first >= 0 and positions[effect, term] >= 0:
+                            column = first + positions[effect, term]
+                            count = _enter(column, count, rows, use_of_column, used, links)
+                            run_uses[uses, 0], run_uses[uses, 1], run_uses[uses, 2] = (
+                                column,
+                                term,
+                                use_of_column[column],
+                            )
+                            uses += 1
+
+                clear_matrix(cross, width, width)
+                for record in range(walk.run_record[run], walk.run_record[run + 1]):
+                    z, weight = basis[walk.cell[record, 0]], precision[walk.cell[record, 1]]
+                    for t in range(traits):
+                        for s in range(traits):
+                            for b in range(terms):
+                                weighted[s * terms + b] = weight[t, s] * z[b]
+                        for a in range(terms):
+                            for j in range(width):
+                                cross[t * terms + a, j] += z[a] * weighted[j]
+                        for effect in range(record_effects):
+                            first = np.int64(record_column[walk.record_copy[record, effect]])
+                            if first < 0:
+                                continue
+                            count = _enter(first + t, count, rows, use_of_column, used, links)
+                            row, use = half[first + t], np.uint32(use_of_column[first + t])
+                            for other in range(record_effects):
+                                other_first = record_column[walk.record_copy[record, other]]
+                                if other_first >= 0:
+                                    for s in range(traits):
+                                        row[other_first + s] += 0.5 * weight[t, s]
+                            for other in range(uses):
+                                row[run_uses[other, 0]] += weighted[run_uses[other, 1]]
+                            for s in range(traits):
+                                for b in range(absorbed_terms):
+                                    own_links[s * absorbed_terms + b, use] += weighted[s * terms + b]
+
+                for a in range(uses):
+                    row, term_cross = half[run_uses[a, 0]], cross[run_uses[a, 1]]
+                    row[run_uses[a, 0]] += 0.5 * term_cross[run_uses[a, 1]]
+                    for b in range(a):
+                        row[run_uses[b, 0]] += term_cross[run_uses[b, 1]]
+                    for s in range(traits):
+                        for b in range(absorbed_terms):
+                            own_links[s * absorbed_terms + b, run_uses[a, 2]] += term_cross[s * terms + b]
+
+            if (parity + 1) * absorbed_width < rows:
+                clear_matrix(k, rows, rows)
+            unpack(absorption[at:], (parity + 1) * absorbed_width, k)
+            at += triangle((parity + 1) * absorbed_width)
+            for a in range(count):
+                use_of_column[used[a]] = -1
+                for j in range(rows):
+                    k_v[j] = 0.0
+                for i in range(rows):
+                    link = links[i, a]
+                    if link != 0.0:
+                        for j in range(rows):
+                            k_v[j] += link * k[i, j]
+                for b in range(a + 1):
+                    total = 0.0
+                    for j in range(rows):
+                        total += k_v[j] * links[j, b]
+                    lost[b] = total
+                lost[a] *= 0.5
+                row = half[used[a]]
+                for b in range(a + 1):
+                    row[np.uint32(used[b])] -= lost[b]
+
+    return add_cows

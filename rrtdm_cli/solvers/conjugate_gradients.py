@@ -1,0 +1,82 @@
+"""Preconditioned conjugate gradients."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from rrtdm_cli.kernels import vectors
+from rrtdm_cli.solvers.stopping import Round, Stop, estimate_error
+
+
+class System(Protocol):
+    def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
+        """out = Cx. Returns x′Cx."""
+
+    def residual(self, x: np.ndarray, out: np.ndarray) -> None:
+        """out = b − Cx."""
+
+    def precondition(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
+        """z = M⁻¹r. Returns r′z, and the greatest length of an animal's z."""
+
+    def relative_residual(self, r: np.ndarray) -> float: ...
+
+
+@dataclass
+class Iteration:
+    """All that is needed to go on, to the last bit."""
+
+    x: np.ndarray
+    r: np.ndarray
+    direction: np.ndarray
+    history: list[Round] = field(default_factory=list)
+
+    @staticmethod
+    def start(system: System, x: np.ndarray) -> "Iteration":
+        r = np.empty_like(x)
+        system.residual(x, r)
+        return Iteration(x, r, np.zeros(len(x)))
+
+
+@dataclass(frozen=True)
+class Fit:
+    x: np.ndarray
+    history: list[Round]  # the state before each round, and then the last one
+    converged: bool
+
+    @property
+    def rounds(self) -> int:
+        return len(self.history) - 1
+
+
+def iterate(
+    system: System, state: Iteration, stop: Stop, after_round: Callable[[Iteration], None] | None = None
+) -> Fit:
+    """The stop must hold for the residual as recomputed from the records, not only for the one carried along."""
+    x, r, direction, history = state.x, state.r, state.direction, state.history
+    work = np.empty_like(x)
+    recomputed = not history
+    while True:
+        energy, correction = system.precondition(r, work)
+        error = estimate_error(history, energy, correction, len(x))
+        now = Round(system.relative_residual(r), error, energy)
+        if stop.is_met(now) and not recomputed:
+            system.residual(x, r)
+            recomputed = True
+            continue
+        if stop.is_met(now) or len(history) >= stop.max_rounds or not energy > 0:
+            return Fit(x, [*history, now], stop.is_met(now))
+
+        memory = 0.0 if recomputed else energy / history[-1].energy
+        vectors.scale_and_add(direction, memory, work)
+        curvature = system.multiply(direction, work)
+        if not curvature > 0:
+            return Fit(x, [*history, now], converged=False)
+        step = energy / curvature
+        vectors.add_multiple(x, step, direction)
+        vectors.add_multiple(r, -step, work)
+        history.append(now._replace(step=step, memory=memory))
+        recomputed = False
+        if after_round:
+            after_round(state)

@@ -1,0 +1,29 @@
+"""The memory that solving takes, known before any of it is taken."""
+
+import dataclasses
+
+from rrtdm_cli.equations.absorption import absorption_lengths
+from rrtdm_cli.equations.design import Design
+from rrtdm_cli.equations.packed import Datum
+from rrtdm_cli.solvers.sums import most_sums
+
+_VECTORS = 4  # the solution, the residual, the direction and one to work in
+_COMPILER = 150_000_000
+
+
+def solver_bytes(design: Design, datum: Datum) -> int:
+    sizes, families = design.sizes, datum.families
+    mapped = sum(
+        getattr(part, field.name).nbytes for part in (datum.records, families) for field in dataclasses.fields(part)
+    )
+    doubles = _VECTORS * design.length + sum(absorption_lengths(datum.records, sizes))
+    doubles += sum(3 * len(copies) * sizes.traits * sizes.terms for copies in datum.run_effects.values())
+    doubles += sum(3 * len(copies) * sizes.traits for copies in datum.record_effects.values())
+    doubles += sum(block.levels * (block.size**2 + 3) for block in design.blocks)
+    doubles += 2 * len(families) + len(families.copies) * sizes.genetic
+    doubles += (
+        2
+        * sum(min(block.levels, most_sums(block.size)) * block.size for block in (design.genetic, *design.blocks)) ** 2
+    )
+    sweep = 4 * len(families) * sizes.genetic * (sizes.genetic + 1) // 2
+    return int(mapped + 8 * doubles + sweep + _COMPILER)

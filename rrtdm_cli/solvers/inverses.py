@@ -1,0 +1,74 @@
+"""Generalised inverses, since fixed effects are seldom of full rank."""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from rrtdm_cli.kernels import threads, vectors
+from rrtdm_cli.kernels.jit import hot_kernel
+
+# Of a matrix scaled to a unit diagonal. Rounding leaves about 1e-13 of a true 0; the flattest direction that matters,
+# the level of all breeding values in a national population, has about 1e-8.
+_ZERO = 1e-11
+
+
+def _unit_scale(diagonal: np.ndarray) -> np.ndarray:
+    return np.divide(1, np.sqrt(np.abs(diagonal)), out=np.zeros_like(diagonal), where=diagonal > 0)
+
+
+def pseudo_inverses(blocks: np.ndarray) -> np.ndarray:
+    """Of symmetric blocks (count, size, size), in place."""
+
+    def invert(piece: slice) -> None:
+        own = blocks[piece]
+        if own.shape[1] == 1:
+            np.divide(1, own, out=own, where=own > 0)
+            return
+        scale = _unit_scale(np.einsum("ijj->ij", own))[:, :, None]
+        values, vectors = np.linalg.eigh(own * scale * scale.swapaxes(1, 2))
+        vectors *= scale * _unit_scale(np.where(values > _ZERO, values, 0))[:, None, :]
+        np.matmul(vectors, vectors.swapaxes(1, 2), out=own)
+
+    threads.each(invert, vectors.pieces(len(blocks), 4 * blocks.shape[1] ** 3))
+    return blocks
+
+
+def times_blocks(blocks: np.ndarray, rows: np.ndarray, out: np.ndarray) -> float:
+    """Each row times its block. Returns the product of `rows` and `out`."""
+    pieces = vectors.pieces(len(rows), 4 * rows.shape[1] ** 2)
+    return float(sum(threads.each(lambda piece: _times_blocks(blocks[piece], rows[piece], out[piece]), pieces)))
+
+
+@hot_kernel
+def _times_blocks(blocks: np.ndarray, rows: np.ndarray, out: np.ndarray) -> float:
+    energy = 0.0
+    if rows.shape[1] == 1:
+        for row in range(len(rows)):
+            out[row, 0] = blocks[row, 0, 0] * rows[row, 0]
+            energy += out[row, 0] * rows[row, 0]
+        return energy
+    for row in range(len(rows)):
+        for i in range(rows.shape[1]):
+            total = 0.0
+            for j in range(rows.shape[1]):
+                total += blocks[row, i, j] * rows[row, j]
+            out[row, i] = total
+            energy += total * rows[row, i]
+    return energy
+
+
+class SemidefiniteSolver:
+    """Solves with a dense singular matrix, by a Cholesky factor that pivots and stops at the matrix's rank."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        scale = _unit_scale(np.diag(matrix).copy())
+        factor, pivots, rank, _ = lapack.dpstrf((matrix * scale * scale[:, None]).T, tol=_ZERO, overwrite_a=True)
+        self.independent = pivots[:rank] - 1
+        self._scale = scale[self.independent]
+        self._factor = np.asfortranarray(factor[:rank, :rank])
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        solution = np.zeros_like(right)
+        if len(self.independent):
+            half = blas.dtrsv(self._factor, right[self.independent] * self._scale, trans=1)
+            solution[self.independent] = blas.dtrsv(self._factor, half) * self._scale
+        return solution

@@ -1,0 +1,32 @@
+"""Starting values from an earlier evaluation."""
+
+import numpy as np
+import pyarrow as pa
+
+from rrtdm_cli.equations.levels import ColumnCodes
+from rrtdm_cli.kernels.jit import hot_kernel
+from rrtdm_cli.storage.keys import RowIndex
+
+
+def match_keys(old: pa.Table, new: pa.Table) -> np.ndarray:
+    """For each old level, the new level with the same keys, or -1."""
+    if not new.num_columns:
+        return np.zeros(1, np.int32)
+    old_rows, new_rows = (np.empty((len(table), new.num_columns), np.int64) for table in (old, new))
+    for place, (old_column, new_column) in enumerate(zip(old.columns, new.columns, strict=True)):
+        codes = ColumnCodes({old_column.type, new_column.type})
+        new_rows[:, place], old_rows[:, place] = codes.encode(new_column), codes.encode(old_column)
+    index = RowIndex(new.num_columns)
+    index.add(new_rows)
+    return index.find(old_rows)
+
+
+@hot_kernel
+def fill_with_parent_averages(parents: np.ndarray, known: np.ndarray, values: np.ndarray) -> None:
+    for node in range(len(parents)):
+        if not known[node]:
+            for j in range(values.shape[1]):
+                values[node, j] = 0.0
+                for parent in parents[node]:
+                    if parent >= 0:
+                        values[node, j] += 0.5 * values[parent, j]

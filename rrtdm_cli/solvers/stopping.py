@@ -1,0 +1,40 @@
+"""When to stop."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+PROMISED_ERROR = 0.001  # genetic standard deviations
+
+
+class Round(NamedTuple):
+    relative_residual: float
+    estimated_error: float  # of the worst breeding value, in genetic standard deviations
+    energy: float  # r′M⁻¹r
+    step: float = 0.0  # the α of conjugate gradients
+    memory: float = 0.0  # their β
+
+
+@dataclass(frozen=True)
+class Stop:
+    max_rounds: int = 2000
+    tolerance: float | None = None  # on the relative residual, in place of the error
+    error: float = PROMISED_ERROR
+
+    def is_met(self, now: Round) -> bool:
+        return now.estimated_error <= self.error if self.tolerance is None else now.relative_residual <= self.tolerance
+
+
+def least_eigenvalue(history: list[Round]) -> float:
+    """Of M⁻¹C as far as the rounds have seen it: that of the Lanczos matrix, which their α and β give."""
+    step, memory = np.array([(past.step, past.memory) for past in history]).T
+    diagonal = 1 / step + memory / np.roll(step, 1)
+    beside = np.sqrt(memory[1:]) / step[:-1]
+    return float(eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))[0])
+
+
+def estimate_error(history: list[Round], energy: float, correction: float, equations: int) -> float:
+    flattest = max(least_eigenvalue(history), 1e-12) if history else 1e-6
+    return max(correction / flattest, float(np.sqrt(abs(energy) / flattest / equations)))

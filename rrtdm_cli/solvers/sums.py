@@ -1,0 +1,107 @@
+"""Sums of levels, along which the equations are nearly flat and which the preconditioner therefore treats whole.
+
+Genetic trend, herd level and time trend are hard to tell apart. The coarse space solves together the sums that span
+the country: contemporary groups by month and parity, the fixed curves, and animals by birth year. The sums within a
+herd are too many for that, and are treated one by one.
+"""
+
+import numpy as np
+
+from rrtdm_cli.equations.packed import LevelPlaces
+from rrtdm_cli.kernels import threads, vectors
+from rrtdm_cli.kernels.copies import renumber
+from rrtdm_cli.kernels.jit import hot_kernel
+from rrtdm_cli.pedigree.families import Families
+
+
+def most_sums(size: int) -> int:
+    """For one block of the coarse space, whose cost a round grows with the square of its columns."""
+    return max(1200 // max(size, 1), 45)
+
+
+def combine(*numbers: np.ndarray) -> np.ndarray:
+    """Number the distinct combinations of small whole numbers, from 0."""
+    combined, count = np.zeros(len(numbers[0]), np.int32), 1
+    for number in numbers:
+        values = int(number.max(initial=0)) + 1
+        if count * values < max(4 * len(number), 1 << 22):
+            distinct, combined = renumber(combined * values + number, count * values)
+        else:
+            distinct, combined = np.unique(combined.astype(np.int64) * values + number, return_inverse=True)
+        count = len(distinct)
+    return combined.astype(np.int32, copy=False)
+
+
+def cohorts(families: Families, size: int) -> np.ndarray:
+    """Each node's sum: a group is its own, and animals go by birth year. Neighbours are pooled if there are too many."""
+    most, groups = most_sums(size), families.groups
+    years = combine(families.birth_year[groups:] + 1)
+    year_count = int(years.max(initial=0)) + 1
+    group_sums = min(groups, most - min(year_count, most // 3))
+    year_sums = min(year_count, most - group_sums)
+    of_year = (group_sums + np.arange(year_count) * year_sums // year_count).astype(np.int32)
+    return np.concatenate([(np.arange(groups) * group_sums // max(groups, 1)).astype(np.int32), of_year[years]])
+
+
+def national_sums(places: LevelPlaces, size: int) -> np.ndarray:
+    """Each level's sum in the coarse space: itself if there are few, or else by parity and a period that fits."""
+    if len(places) <= most_sums(size) // (4 if places.herd.any() else 1):
+        return np.arange(len(places), dtype=np.int32)
+    for months in (1, 3, 12, 36, 120):
+        sums = combine(places.month // months, places.parity)
+        if sums.max() < most_sums(size):
+            return sums
+    return np.zeros(len(places), np.int32)
+
+
+def herd_sums(places: LevelPlaces) -> list[np.ndarray]:
+    """Each level's herd-year-parity, herd-year and herd, leaving out any that pools nothing more."""
+    if not places.herd.any():
+        return []
+    herd = combine(places.herd)
+    herd_year = combine(herd, places.month // 12)
+    sums, count = [], len(places)
+    for candidate in (combine(herd_year, places.parity), herd_year, herd):
+        if candidate.max() + 1 < count:
+            sums.append(candidate)
+            count = candidate.max() + 1
+    return sums
+
+
+class Sums:
+    """Adds rows up by sum, and spreads each sum's row back over its members."""
+
+    def __init__(self, sum_of_row: np.ndarray, size: int) -> None:
+        self._sum_of_row, self._size = sum_of_row, size
+        self.count = int(sum_of_row.max(initial=-1)) + 1
+        pieces = [piece for piece in vectors.pieces(len(sum_of_row), 4 * size) if piece.stop > piece.start]
+        self._pieces = [(piece, int(sum_of_row[piece].min()), int(sum_of_row[piece].max()) + 1) for piece in pieces]
+
+    def add_up(self, rows: np.ndarray) -> np.ndarray:
+        def of_piece(piece: tuple[slice, int, int]) -> np.ndarray:
+            own, first, last = piece
+            share = np.zeros((last - first, self._size))
+            _add_up(self._sum_of_row[own], first, rows[own], share)
+            return share
+
+        total = np.zeros((self.count, self._size))
+        for (_, first, last), share in zip(self._pieces, threads.each(of_piece, self._pieces), strict=True):
+            total[first:last] += share
+        return total
+
+    def spread(self, sums: np.ndarray, rows: np.ndarray) -> None:
+        threads.each(lambda piece: _spread(self._sum_of_row[piece[0]], sums, rows[piece[0]]), self._pieces)
+
+
+@hot_kernel
+def _add_up(sum_of_row: np.ndarray, first: int, rows: np.ndarray, out: np.ndarray) -> None:
+    for j in range(rows.shape[1]):
+        for row in range(len(rows)):
+            out[np.uint32(sum_of_row[row] - first), j] += rows[row, j]
+
+
+@hot_kernel
+def _spread(sum_of_row: np.ndarray, sums: np.ndarray, rows: np.ndarray) -> None:
+    for j in range(rows.shape[1]):
+        for row in range(len(rows)):
+            rows[row, j] += sums[np.uint32(sum_of_row[row]), j]

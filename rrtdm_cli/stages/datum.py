@@ -1,0 +1,126 @@
+"""Renumber a model's records and pack them for iteration."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from rrtdm_cli.equations.coding import Coded, Coder
+from rrtdm_cli.equations.levels import is_text
+from rrtdm_cli.equations.packed import Datum, LevelPlaces, Packed
+from rrtdm_cli.equations.packing import pack
+from rrtdm_cli.errors import InputError
+from rrtdm_cli.kernels import threads
+from rrtdm_cli.kernels.copies import Copies
+from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.pedigree.families import Families, arrange_families
+from rrtdm_cli.pedigree.pedigree import Pedigree
+from rrtdm_cli.progress import log, progress
+from rrtdm_cli.stages.stage import Entries, Inputs, Job
+from rrtdm_cli.storage.arrays import load_arrays, save_arrays
+from rrtdm_cli.storage.keys import TextIndex
+from rrtdm_cli.storage.results import write_parquet
+
+FORMAT = 1
+
+
+def jobs(config: Config) -> list[str | None]:
+    return list(config.models)
+
+
+def inputs(job: Job) -> Inputs:
+    model, structure = job.model, job.config.structure(str(job.name))
+    # Only the shape of the model: its variances and the form of its curves may change without packing again.
+    effects = {
+        name: [effect.type, effect.by, effect.per_parity, effect.basis is not None, effect.covariates]
+        for name, effect in model.effects.items()
+    }
+    settings = {
+        "traits": model.traits,
+        "effects": effects,
+        "covariances": [list(names) for names in structure.level_sets],
+        "weights": model.weights,
+        "residual.breaks": model.residual.breaks,
+    }
+    settings = {f"models.{job.name}.{key}": value for key, value in settings.items()}
+    return Inputs(settings | {"time": job.config.time, "parities": job.config.parities}, stages=["prep", "peddys"])
+
+
+def build(job: Job, folder: Path) -> Entries:
+    structure = job.config.structure(str(job.name))
+    coded = _code(job)
+    left_out = ", ".join(f"{count:,} with {reason}" for reason, count in coded.left_out.items())
+    if not len(coded.columns["animal"]):
+        raise InputError(f"{job.config.file}: models.{job.name}: no record is left ({left_out}); check these columns")
+    if left_out:
+        log.info("datum %s: records left out: %s", job.name, left_out)
+    for name in list(coded.keys):
+        (folder / "levels" / name).mkdir(parents=True)
+        write_parquet(folder / "levels" / name / "keys.parquet", coded.keys.pop(name))
+    pa.default_memory_pool().release_unused()
+
+    pedigree = load_arrays(job.folder("peddys") / "numbers", Pedigree)
+    datum = pack(coded, structure, arrange_families(pedigree, coded.animal_herd))
+    _save(folder, datum)
+    records = datum.records
+    for trait, weights in zip(job.model.traits, records.class_weights.T, strict=True):
+        if not weights.any():
+            raise InputError(f"{job.config.file}: models.{job.name}.traits: no record has {trait}; check that column")
+    counts = {"records": len(records.values), "cows": len(records.cow_node), "runs": len(records.run_parity)}
+    levels = {name: len(places) for name, places in datum.places.items()}
+    return {"counts": counts | {"left_out": dict(coded.left_out), "levels": levels}}
+
+
+def load_animals(job: Job) -> pa.ChunkedArray:
+    """The IDs, by row of the pedigree."""
+    return pq.read_table(job.folder("peddys") / "pedigree.parquet", columns=["animal"])["animal"]
+
+
+def load_keys(job: Job, effect: str) -> pa.Table:
+    """The `by` columns of each level of an effect that is neither genetic nor absorbed."""
+    first = next(names[0] for names in job.config.structure(str(job.name)).level_sets if effect in names)
+    keys = pq.read_table(job.folder("datum") / "levels" / first / "keys.parquet")
+    return keys.rename_columns(job.model.effects[effect].by)
+
+
+def load_datum(job: Job) -> Datum:
+    folder = job.folder("datum")
+    names = json.loads((folder / "effects.json").read_text(encoding="utf-8"))
+    return Datum(
+        load_arrays(folder / "records", Packed),
+        load_arrays(folder / "families", Families),
+        {name: load_arrays(folder / "copies" / name, Copies) for name in names["run"]},
+        {name: load_arrays(folder / "copies" / name, Copies) for name in names["record"]},
+        {name: load_arrays(folder / "levels" / name, LevelPlaces) for name in names["levels"]},
+    )
+
+
+def _save(folder: Path, datum: Datum) -> None:
+    arrays = {"records": datum.records, "families": datum.families}
+    arrays |= {f"copies/{name}": copies for name, copies in (datum.run_effects | datum.record_effects).items()}
+    arrays |= {f"levels/{name}": places for name, places in datum.places.items()}
+    threads.each(lambda name: save_arrays(folder / name, arrays[name]), arrays)
+    names = {"run": list(datum.run_effects), "record": list(datum.record_effects), "levels": list(datum.places)}
+    (folder / "effects.json").write_text(json.dumps(names), encoding="utf-8")
+
+
+def _code(job: Job) -> Coded:
+    path = job.folder("prep") / "records.parquet"
+    schema, metadata = pq.read_schema(path), pq.read_metadata(path)
+    time_column = job.config.time.column if job.config.time else None
+    coder = Coder(job.config.structure(str(job.name)), time_column, schema, TextIndex(load_animals(job)))
+    texts = [name for name in coder.column_names if is_text(schema.field(name).type)]
+
+    def read(row_group: int) -> pa.Table:
+        with pq.ParquetFile(path, metadata=metadata, read_dictionary=texts) as file:
+            return file.read_row_group(row_group, coder.column_names, use_threads=False)
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        with progress(f"datum {job.name}", metadata.num_rows, "records") as advance:
+            for table in threads.stream(read, range(metadata.num_row_groups)):
+                yield from table.to_batches()
+                advance(len(table))
+
+    return coder.code(batches(), metadata.num_rows)

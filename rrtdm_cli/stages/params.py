@@ -1,0 +1,50 @@
+"""Check a model's matrices, and tabulate what they imply."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from rrtdm_cli.model.covariances import Covariances, covariance_files, read_covariances
+from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.model.variances import variances_by_day
+from rrtdm_cli.stages.stage import Entries, Inputs, Job
+from rrtdm_cli.storage.results import write_csv
+from rrtdm_cli.storage.text import read_text
+
+FORMAT = 1
+
+
+def jobs(config: Config) -> list[str | None]:
+    return list(config.models)
+
+
+def inputs(job: Job) -> Inputs:
+    keys = ("traits", "effects", "covariances", "residual", "rank")
+    settings = {f"models.{job.name}.{key}": getattr(job.model, key) for key in keys}
+    settings |= {"time": job.config.time, "parities": job.config.parities}
+    return Inputs(settings, files=[job.config.path(name) for name in covariance_files(job.model)])
+
+
+def build(job: Job, folder: Path) -> Entries:
+    structure = job.config.structure(str(job.name))
+    key = f"{job.config.file}: models.{job.name}"
+    covariances = read_covariances(structure, key, lambda name: read_text(job.config.path(name)))
+    matrices = {
+        "covariances": {name: covariances.matrix(name).tolist() for name in covariances.factors},
+        "factors": {name: factor.tolist() for name, factor in covariances.factors.items()},
+        "residual": covariances.residual.tolist(),
+    }
+    (folder / "matrices.json").write_text(json.dumps(matrices), encoding="utf-8")
+    write_csv(folder / "variances.csv", pa.table(variances_by_day(structure, covariances)))
+    return {
+        "counts": {"covariances": len(covariances.factors), "genetic_coefficients": structure.size(*structure.genetic)}
+    }
+
+
+def load_covariances(job: Job) -> Covariances:
+    matrices = json.loads((job.folder("params") / "matrices.json").read_text(encoding="utf-8"))
+    return Covariances(
+        {name: np.array(rows) for name, rows in matrices["factors"].items()}, np.array(matrices["residual"])
+    )

@@ -1,0 +1,145 @@
+"""The tables of `solve`: writing them, and reading them back as a vector."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from rrtdm_cli.equations.design import Block, Design
+from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.equations.packed import Datum
+from rrtdm_cli.errors import InputError
+from rrtdm_cli.kernels import threads
+from rrtdm_cli.progress import log
+from rrtdm_cli.solvers.starting import fill_with_parent_averages, match_keys
+from rrtdm_cli.stages.datum import load_animals, load_keys
+from rrtdm_cli.stages.stage import Job
+from rrtdm_cli.storage.results import number_table, pieces, write_parquet
+
+
+def write_solutions(job: Job, folder: Path, equations: Equations, x: np.ndarray) -> None:
+    structure, design, datum = equations.structure, equations.design, equations.datum
+    animals, node = pa.table({"animal": load_animals(job)}), datum.families.node
+
+    def write(path: Path, effect: str, keys: pa.Table, unknowns: Callable[[slice], np.ndarray], rows: int) -> None:
+        names, loading = structure.coefficient_names(effect), design.loading(effect)
+        tables = (number_table(keys[piece], names, loading @ unknowns(piece).T) for piece in pieces(rows))
+        path.parent.mkdir(exist_ok=True)
+        write_parquet(path, tables)
+
+    def write_genetic(effect: str) -> None:
+        values = design.genetic.of(x)
+        write(folder / f"{effect}.parquet", effect, animals, lambda piece: values.take(node[piece], 0), len(node))
+        if groups := datum.families.groups:
+            write(folder / "groups" / f"{effect}.parquet", effect, _group_names(job), values.__getitem__, groups)
+
+    def write_absorbed(effect: str) -> None:
+        cow_of_node = np.full(len(datum.families), -1, np.int32)
+        cow_of_node[datum.records.cow_node] = np.arange(len(own_sums), dtype=np.int32)
+        cow = cow_of_node[node]
+        keys, cow = animals.filter(cow >= 0), cow[cow >= 0]
+        write(
+            folder / f"{effect}.parquet",
+            effect,
+            keys,
+            lambda piece: equations.absorbed_solutions(own_sums.take(cow[piece], 0)),
+            len(cow),
+        )
+
+    def write_levels(effect: str, block: Block) -> None:
+        write(folder / f"{effect}.parquet", effect, load_keys(job, effect), block.of(x).__getitem__, block.levels)
+
+    if structure.absorbed:
+        own_sums = equations.empty_own_sums()
+        equations.residual(x, np.empty_like(x), own_sums=own_sums)
+    tasks = [partial(write_genetic, effect) for effect in structure.genetic]
+    tasks += [partial(write_absorbed, effect) for effect in structure.absorbed]
+    tasks += [partial(write_levels, effect, block) for block in design.blocks for effect in block.effects]
+    threads.each(lambda task: task(), tasks)
+
+
+def coefficient_batches(job: Job, effects: tuple[str, ...], folder: Path | None = None) -> Iterator[np.ndarray]:
+    """The coefficients of effects that share their levels, as (coefficients, levels), piece by piece."""
+    structure, folder = job.config.structure(str(job.name)), folder or job.folder("solve")
+    files = [pq.ParquetFile(folder / f"{effect}.parquet") for effect in effects]
+    for group in range(files[0].num_row_groups):
+        tables = [
+            file.read_row_group(group, structure.coefficient_names(name))
+            for file, name in zip(files, effects, strict=True)
+        ]
+        yield np.array([column.to_numpy() for table in tables for column in table.columns])
+
+
+def load_solution(job: Job, design: Design, datum: Datum) -> np.ndarray:
+    """This evaluation's own."""
+    x = np.zeros(design.length)
+    for block, subfolder, levels in _tables(design, datum):
+        _read_into(job, job.folder("solve") / subfolder, design, block, levels, x)
+    return x
+
+
+def load_start(job: Job, folder: Path, design: Design, datum: Datum) -> tuple[np.ndarray, np.ndarray]:
+    """An earlier evaluation's solution, matched by keys, and which unknowns it did not have."""
+    structure = job.config.structure(str(job.name))
+    x, new = np.zeros(design.length), np.ones(design.length, bool)
+    for block, subfolder, levels in _tables(design, datum):
+        if block.type != "genetic":
+            keys = load_keys(job, block.effects[0])
+        else:
+            keys = _group_names(job) if subfolder else pa.table({"animal": load_animals(job)})
+        paths = {effect: folder / subfolder / f"{effect}.parquet" for effect in block.effects}
+        try:
+            if not all(
+                path.exists() and _has(path, structure.coefficient_names(name)) for name, path in paths.items()
+            ) or (not _has(paths[block.effects[0]], keys.column_names)):
+                log.warning(
+                    "solve %s: %s is missing or has other columns, so it gives no start",
+                    job.name,
+                    paths[block.effects[0]],
+                )
+                continue
+            match = match_keys(pq.read_table(paths[block.effects[0]], columns=keys.column_names), keys)
+            levels = np.append(levels, -1)[match]
+            _read_into(job, folder / subfolder, design, block, levels, x)
+        except (pa.ArrowException, OSError, ValueError, IndexError) as error:
+            raise InputError(
+                f"{job.config.file}: solver.start: {paths[block.effects[0]]} is damaged ({error}); "
+                "restore it, or remove `start`"
+            ) from error
+        block.of(new)[levels[levels >= 0]] = False
+    if design.genetic.size:
+        fill_with_parent_averages(datum.families.parents, ~design.genetic.of(new)[:, 0], design.genetic.of(x))
+    return x, new
+
+
+def _has(path: Path, columns: list[str]) -> bool:
+    return set(columns) <= set(pq.read_schema(path).names)
+
+
+def _group_names(job: Job) -> pa.Table:
+    return pq.read_table(job.folder("peddys") / "groups.parquet", columns=["group"])
+
+
+def _tables(design: Design, datum: Datum) -> Iterator[tuple[Block, str, np.ndarray]]:
+    """Each block's tables: their subfolder, and the level in the block of each of their rows."""
+    if design.genetic.effects:
+        yield design.genetic, "", datum.families.node
+        if datum.families.groups:
+            yield design.genetic, "groups", np.arange(datum.families.groups)
+    yield from ((block, "", np.arange(block.levels)) for block in design.blocks)
+
+
+def _read_into(job: Job, folder: Path, design: Design, block: Block, levels: np.ndarray, x: np.ndarray) -> None:
+    loading = np.vstack([design.loading(effect) for effect in block.effects])
+    scale = np.maximum(np.linalg.norm(loading, axis=1), 1e-300)
+    unloading = np.linalg.pinv(loading / scale[:, None]) / scale
+    row = 0
+    for coefficients in coefficient_batches(job, block.effects, folder):
+        if not np.isfinite(coefficients).all():
+            raise ValueError("a value is not a number")
+        level = levels[row : row + coefficients.shape[1]]
+        block.of(x)[level[level >= 0]] = (coefficients.T @ unloading.T)[level >= 0]
+        row += len(level)

@@ -1,0 +1,130 @@
+"""Solve a model's equations."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from rrtdm_cli.equations.design import make_design
+from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.errors import InputError, NotConvergedError
+from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.progress import log, progress
+from rrtdm_cli.solvers.conjugate_gradients import Fit, Iteration, iterate
+from rrtdm_cli.solvers.footprint import solver_bytes
+from rrtdm_cli.solvers.preconditioner import Preconditioner
+from rrtdm_cli.solvers.stopping import Stop
+from rrtdm_cli.solvers.system import RecordSystem
+from rrtdm_cli.stages.datum import load_datum
+from rrtdm_cli.stages.params import load_covariances
+from rrtdm_cli.stages.resuming import Checkpoints
+from rrtdm_cli.stages.solutions import load_start, write_solutions
+from rrtdm_cli.stages.stage import Entries, Inputs, Job
+from rrtdm_cli.storage.memory import require_memory
+from rrtdm_cli.storage.results import write_csv
+
+FORMAT = 1
+
+
+def jobs(config: Config) -> list[str | None]:
+    return list(config.models)
+
+
+def inputs(job: Job) -> Inputs:
+    solver = job.config.solver.model_dump(exclude={"checkpoint_seconds"})
+    settings = equation_settings(job) | {f"solver.{key}": value for key, value in solver.items()}
+    return Inputs(settings, stages=["params", "peddys", "datum"])
+
+
+def equation_settings(job: Job) -> Entries:
+    """What the equations depend on, beside `params` and `datum`."""
+    groups = job.config.pedigree.groups
+    settings = {f"models.{job.name}.{key}": getattr(job.model, key) for key in ("traits", "effects")}
+    return settings | {"time": job.config.time, "pedigree.groups.variance": groups.variance if groups else None}
+
+
+def group_variance(config: Config) -> float:
+    variance = config.pedigree.groups.variance if config.pedigree.groups else 1.0
+    return np.inf if variance == "fixed" else variance
+
+
+def load_equations(job: Job) -> Equations:
+    """Refuses a model that the memory will not hold."""
+    structure, datum = job.config.structure(str(job.name)), load_datum(job)
+    design = make_design(structure, load_covariances(job), datum)
+    cure = "use a larger machine, or fewer traits, terms or years"
+    require_memory(solver_bytes(design, datum), f"{job.config.file}: models.{job.name}", cure)
+    return Equations(structure, design, datum, group_variance(job.config))
+
+
+def build(job: Job, folder: Path) -> Entries:
+    began = time.perf_counter()
+    equations = load_equations(job)
+    fit, iterating = _fit(job, equations)
+    solved, last = time.perf_counter(), fit.history[-1]
+    figures = f"relative residual {last.relative_residual:.1e}, estimated error {last.estimated_error:.1e} genetic SD"
+    if not fit.converged:
+        cure = "raise `solver.max_rounds`" + (" or `solver.tolerance`" if job.config.solver.tolerance else "")
+        raise NotConvergedError(
+            f"solve {job.name}: not converged after {fit.rounds} rounds ({figures}), so nothing is published; {cure}"
+        )
+    log.info(
+        "solve %s: %s equations converged in %d rounds (%s)", job.name, f"{equations.count:,}", fit.rounds, figures
+    )
+
+    write_solutions(job, folder, equations, fit.x)
+    residuals, errors = np.array(fit.history)[:, :2].T
+    table = {"round": np.arange(len(errors)), "relative_residual": residuals, "estimated_error": errors}
+    write_csv(folder / "convergence.csv", pa.table(table))
+    seconds = {"setup": iterating - began, "rounds": solved - iterating, "writing": time.perf_counter() - solved}
+    datum = equations.datum
+    return {
+        "method": job.config.solver.method,
+        "equations": equations.count,
+        "rounds": fit.rounds,
+        "relative_residual": last.relative_residual,
+        "estimated_error": last.estimated_error,
+        "converged": True,
+        "estimated_memory_mb": solver_bytes(equations.design, datum) >> 20,
+        "seconds_by_step": {step: round(value, 3) for step, value in seconds.items()},
+        "counts": {"records": len(datum.records.values), "animals": len(datum.families.node)},
+    }
+
+
+def _fit(job: Job, equations: Equations) -> tuple[Fit, float]:
+    """Also returns the time at which the rounds began."""
+    solver = job.config.solver
+    checkpoints = Checkpoints(job.checkpoint("solve"), solver.checkpoint_seconds, f"solve {job.name}")
+    start = None if checkpoints.exists() else _start(job, equations)
+    preconditioner = Preconditioner(equations)
+    system = RecordSystem(equations, preconditioner)
+    state = checkpoints.load(len(equations))
+    if state is None:
+        x, new = start or (np.zeros(len(equations)), None)
+        if new is not None:
+            preconditioner.settle(equations, x, new)
+        start = new = None
+        state = Iteration.start(system, x)
+
+    began = time.perf_counter()
+    with checkpoints, progress(f"solve {job.name}", None, "rounds") as advance:
+
+        def after_round(state: Iteration) -> None:
+            advance(1, f"estimated error {state.history[-1].estimated_error:.1e}")
+            checkpoints.offer(state)
+
+        advance(len(state.history))
+        return iterate(system, state, Stop(solver.max_rounds, solver.tolerance), after_round), began
+
+
+def _start(job: Job, equations: Equations) -> tuple[np.ndarray, np.ndarray] | None:
+    if job.config.solver.start is None:
+        return None
+    earlier = job.config.path(job.config.solver.start)
+    if not (earlier / "solve").is_dir():
+        raise InputError(
+            f"{job.config.file}: solver.start: {earlier} has no `solve` folder; "
+            "name the output folder of an earlier evaluation, or remove `start`"
+        )
+    return load_start(job, earlier / "solve" / str(job.name), equations.design, equations.datum)

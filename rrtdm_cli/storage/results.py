@@ -1,0 +1,89 @@
+"""Write result tables."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+from rrtdm_cli.kernels import threads
+
+ROWS_A_PIECE = 1 << 18
+
+# What a spreadsheet would run as a formula. An apostrophe is guarded too, so that taking one off is always right.
+_FORMULA_START = "^['=+\\-@\t\r]"
+
+
+def pieces(rows: int) -> list[slice]:
+    """At least one, so that an empty table still gets its columns."""
+    return [slice(start, min(start + ROWS_A_PIECE, rows)) for start in range(0, max(rows, 1), ROWS_A_PIECE)]
+
+
+def number_table(keys: pa.Table, names: list[str], numbers: np.ndarray) -> pa.Table:
+    """`keys`, then a column for each row of `numbers`, with NaN as null."""
+    columns = [pa.array(row, from_pandas=True) for row in numbers]
+    return pa.table([*keys.columns, *columns], [*keys.column_names, *names])
+
+
+def write_parquet(path: Path, tables: pa.Table | Iterable[pa.Table]) -> None:
+    for _ in written_to_parquet(path, [tables] if isinstance(tables, pa.Table) else tables):
+        pass
+
+
+def written_to_parquet(path: Path, tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Write each table as a row group, and pass it on."""
+    parts = iter(tables)
+    first = next(parts)
+    # Solutions neither repeat nor compress, and trying would take most of the time.
+    codecs = {field.name: "none" if pa.types.is_floating(field.type) else "snappy" for field in first.schema}
+    with pq.ParquetWriter(path, first.schema, compression=codecs, use_dictionary=False, write_statistics=False) as file:
+        for table in itertools.chain([first], parts):
+            file.write_table(table)
+            yield table
+
+
+def write_csv(path: Path, tables: pa.Table | Iterable[pa.Table]) -> None:
+    with path.open("wb") as file:
+        for text in threads.stream(_csv_text, enumerate(_cut(tables))):
+            file.write(text)
+
+
+def _cut(tables: pa.Table | Iterable[pa.Table]) -> Iterator[pa.Table]:
+    for table in [tables] if isinstance(tables, pa.Table) else tables:
+        yield from (table[piece] for piece in pieces(len(table)))
+
+
+def _csv_text(numbered: tuple[int, pa.Table]) -> bytes:
+    number, table = numbered
+    table = pa.table(
+        [_as_text_cells(column) for column in table.columns], _as_text_cells(pa.array(table.column_names)).to_pylist()
+    )
+    plain = not any(_needs_quotes(column) for column in table.columns)
+    body = pa.BufferOutputStream()
+    pyarrow.csv.write_csv(
+        table, body, pyarrow.csv.WriteOptions(include_header=False, quoting_style="none" if plain else "needed")
+    )
+    return (_header(table.column_names) if number == 0 else b"") + body.getvalue().to_pybytes()
+
+
+def _header(names: list[str]) -> bytes:
+    cells = ['"' + name.replace('"', '""') + '"' if set(name) & set('",\r\n') else name for name in names]
+    return (",".join(cells) + "\n").encode()
+
+
+def _is_text(column: pa.ChunkedArray) -> bool:
+    return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
+
+
+def _needs_quotes(column: pa.ChunkedArray) -> bool:
+    return _is_text(column) and bool(pc.any(pc.match_substring_regex(column, '[",\r\n]')).as_py())
+
+
+def _as_text_cells(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    if not _is_text(column) or not pc.any(pc.match_substring_regex(column, _FORMULA_START)).as_py():
+        return column
+    return pc.replace_substring_regex(column, f"({_FORMULA_START})", "'\\1", max_replacements=1)
