@@ -98,6 +98,6 @@ def _truth(population: Population, block: slice) -> pa.Table:
         {
             "animal": animal_ids(np.arange(block.start, block.stop), population.animals.male),
             **dict(zip(design.COEFFICIENTS, values.T, strict=True)),
-            "milk_lactation": values @ design.lactation_weights(),
+            "milk_lactation": (values * design.lactation_weights()).sum(axis=1),
         }
     )

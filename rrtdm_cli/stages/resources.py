@@ -22,6 +22,7 @@ def use_threads(count: int | None) -> None:
 def reset_peak_memory() -> None:
     """Give freed memory back to the system, and measure the peak anew."""
     gc.collect()
+    gc.freeze()  # what lives between stages is mostly numba, which takes long to search again
     pa.default_memory_pool().release_unused()
     with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
