@@ -42,18 +42,19 @@ def cut_false_links(
     """Changes `parents`. Ties are broken by `names`, so the cuts do not depend on how the animals are numbered."""
     found = []
 
-    def cut(fault: str, animal: np.ndarray, role: np.ndarray, loops: tuple[np.ndarray, ...] = ()) -> None:
+    def cut(fault: str, links: tuple[np.ndarray, ...], loops: tuple[np.ndarray, ...] = ()) -> None:
+        animal, role = links
         if len(animal):
             found.append(Cuts(fault, animal, role, parents[animal, role], loops))
             parents[animal, role] = UNKNOWN
 
-    cut(OWN_PARENT, *np.nonzero(parents == np.arange(len(parents), dtype=np.int32)[:, None]))
-    cut(BORN_LATER, *np.nonzero((parents >= 0) & (births.earliest.take(parents, mode="clip") > births.latest[:, None])))
-    cut(BOTH_SEXES, *_links_in_the_wrong_role(parents, sex))
+    cut(OWN_PARENT, np.nonzero(parents == np.arange(len(parents), dtype=np.int32)[:, None]))
+    cut(BORN_LATER, np.nonzero((parents >= 0) & (births.earliest.take(parents, mode="clip") > births.latest[:, None])))
+    cut(BOTH_SEXES, _links_in_the_wrong_role(parents, sex))
     links = [(*link, loop) for loop in find_loops(parents) for link in _open_loop(parents, births, loop, names)]
     if links:
         animals, roles, loops = zip(*links, strict=True)
-        cut(LOOP, np.array(animals), np.array(roles), loops)
+        cut(LOOP, (np.array(animals), np.array(roles)), loops)
     return found
 
 

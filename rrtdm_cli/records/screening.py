@@ -90,6 +90,8 @@ class Screening:
         if name in self.plan.ids:
             return look_up(rows, name, self.records, self.config.pedigree, self.known)[0]
         if name not in self.plan.dates and name not in self.plan.numbers:
+            if name in self.plan.labels:
+                rows.check_labels(name)
             return rows.labels(name, missing)
         kind, parse = ("date", rows.dates) if name in self.plan.dates else ("number", rows.numbers)
         values, bad = parse(name, missing)

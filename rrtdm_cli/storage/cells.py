@@ -174,8 +174,8 @@ class CellCutter:
             rows = pc.binary_join(pc.ascii_split_whitespace(pc.ascii_trim_whitespace(rows)), pa.scalar("\t", TEXT))
         bare = rows
         if quoted:
-            rows = pc.replace_substring_regex(rows, rf"(^|{mark}) *=?({_QUOTED})", r"\1\2")
-            rows = pc.replace_substring_regex(rows, rf'(^|{mark})""({mark}|$)', r"\1\2")
+            # Drops a blank or a spreadsheet's `=` before a quoted cell, and the quotes of an empty one.
+            rows = pc.replace_substring_regex(rows, rf'(^|{mark}) *=?(?:("(?:[^"]|"")+")|"")', r"\1\2")
             bare = pc.replace_substring_regex(rows, rf"(^|{mark}){_QUOTED}", r"\1x")
         given = pc.count_substring(bare, separator).to_numpy() + 1
         bare = pc.utf8_rtrim(bare, separator + " ")

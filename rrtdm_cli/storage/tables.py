@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.storage.cells import TEXT, flags, without
+from rrtdm_cli.storage.cells import TEXT, flags, text_bytes, without
 from rrtdm_cli.storage.dates import plausible
 from rrtdm_cli.storage.notation import Notation
 from rrtdm_cli.storage.numbers import number_or_none, typed_numbers
@@ -25,7 +25,8 @@ from rrtdm_cli.storage.table_format import TableFormat
 
 Result = TypeVar("Result")
 
-_SPOILT_ID = r"^(\d([.,]\d+)?[eE]\+\d+|\d[.,]\d+[eE]\d+|\d+[.,]0)$"
+_ROUNDED = r"^\d([.,]\d+)?[eE]\+\d+$"
+_SPOILT_ID = _ROUNDED + r"|^\d[.,]\d+[eE]\d+$|^\d+[.,]0$"
 
 
 def find_files(folder: Path, names: Sequence[str]) -> list[Path]:
@@ -88,8 +89,19 @@ class Rows:
 
     def check_ids(self, column: str, ids: pa.Array, among: np.ndarray | None = None) -> None:
         """Refuse IDs that have been through a number format. `among` limits the search to those rows."""
+        self._refuse(_SPOILT_ID, ".,+", column, ids, among)
+
+    def check_labels(self, column: str) -> None:
+        """Like `check_ids`, for a column such as the herd, whose labels may also be plain decimals."""
+        if self.cells[column].type == TEXT:
+            self._refuse(_ROUNDED, "+", column, self.cells[column], None)
+
+    def _refuse(self, pattern: str, marks: str, column: str, ids: pa.Array, among: np.ndarray | None) -> None:
+        """`pattern` needs one of the `marks`, and looking for those is far quicker."""
         suspects = ids if among is None else ids.take(among)
-        if (spoilt := flags(pc.match_substring_regex(suspects, _SPOILT_ID))).any():
+        if not any(np.any(text_bytes(suspects) == ord(mark)) for mark in marks):
+            return
+        if (spoilt := flags(pc.match_substring_regex(suspects, pattern))).any():
             row = int(spoilt.argmax() if among is None else among[spoilt.argmax()])
             raise InputError(
                 f"{self.place(row)}: `{column}` is {ids[row]}, an ID that a spreadsheet has turned into a number; "

@@ -4,14 +4,17 @@ import bz2
 import codecs
 import gzip
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from rrtdm_cli.errors import InputError
+from rrtdm_cli.progress import log
 
 MAX_LINE_BYTES = 1 << 20
 MAX_SMALL_FILE_BYTES = 64 << 20
@@ -23,6 +26,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_ACCENT_IN_UTF8 = re.compile(rb"\xc3[\x80-\xbf]")
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}")
 _WORKBOOK = "is a spreadsheet workbook; save the sheet as CSV"
 
 
@@ -172,11 +177,19 @@ class _EncodingGuess:
         except UnicodeDecodeError as error:
             text, start = block.decode("cp1252", "replace"), error.start
             self._seen.add("cp1252")
-            if not block[:start].isascii():
+            if not block[:start].isascii() or _ACCENT_IN_UTF8.search(block):
                 self._seen.add("utf-8")
+            elif _NOT_WESTERN.search(text):
+                _doubt_encoding(self._path)
         if len(self._seen) > 1 or ("cp1252" in self._seen and "\ufffd" in text):
             line = first_line + block.count(b"\n", 0, start)
             raise InputError(
                 f"{self._path}, from line {line}: is neither UTF-8 nor Windows-1252 throughout; save it as UTF-8"
             )
-        return text.replace("\ufeff", "").encode()  # files joined with `cat` keep their marks
+        # Files joined with `cat` keep their byte-order marks, and a no-break space looks like any other.
+        return text.replace("\ufeff", "").replace("\xa0", " ").encode()
+
+
+@cache  # a file is read several times
+def _doubt_encoding(path: Path) -> None:
+    log.warning("%s: is read as Windows-1252 but looks like another script; name its `encoding`, or use UTF-8", path)
