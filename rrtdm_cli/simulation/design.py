@@ -26,7 +26,7 @@ COWS_FOR_ALL_CLASSES = 20_000
 RESIDUAL_BREAKS = [5, 46, 116, 266]
 RESIDUAL_VARIANCES = np.array([[7.2, 4.8, 3.7, 3.4], [12.5, 7.7, 5.3, 4.5], [15.0, 9.0, 6.1, 4.9]])  # parity, stage
 SCHEME_WEIGHTS = {"monthly": 1.0, "am": 0.92, "pm": 0.90}
-MEAN_CURVES = np.array([[22.0, -2.4, -0.9], [26.0, -4.6, -0.7], [28.0, -5.3, -0.8]])  # parity, term
+MEAN_CURVES = np.array([[25.0, -2.4, -0.9], [29.0, -4.6, -0.7], [31.0, -5.3, -0.8]])  # parity, term
 
 COEFFICIENTS = [f"milk_p{parity + 1}_c{term}" for parity in range(PARITIES) for term in range(TERMS)]
 

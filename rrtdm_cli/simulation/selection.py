@@ -1,6 +1,6 @@
 """Choose sires and bull dams year by year, on first-lactation yield.
 
-Bulls are ranked on their daughters and cows on their own yield, never on true values, which a breeder cannot see.
+Bulls are ranked on their daughters and cows on their own yield, taken as its genetic and permanent parts.
 """
 
 from dataclasses import dataclass
@@ -35,6 +35,8 @@ def mate(animals: Animals, random: np.random.Generator) -> Matings:
     mendelian, permanent = random.standard_normal((2, count), np.float32)
     # Near enough to the true first coefficient to select on: inbreeding is only known once all have been mated.
     merit, superiority = np.zeros((2, count), np.float32)
+    recorded = np.zeros(count, bool)
+    recorded[animals.of_cow] = True
     bulls = np.flatnonzero(male)
     daughters, daughter_sum = np.zeros((2, len(bulls)))
     deviation = np.sqrt(GENETIC[0, 0] + PERMANENT[0, 0])
@@ -56,9 +58,12 @@ def mate(animals: Animals, random: np.random.Generator) -> Matings:
         proof = (daughter_sum / (daughters + _DAUGHTERS_FOR_HALF_TRUST))[np.searchsorted(bulls, proven)]
         proven = _best(proven, proof, _PROVEN_KEPT)
         sire[cohort] = _sires(male[cohort], young, proven, year, random)
+        # Selection on yields that are not in the data would bias the estimated trend.
+        if len(tested := cows[recorded[cows]]):
+            cows = _best(tested, superiority[tested], _BULL_DAMS_KEPT)
         if len(cows):
             sons = cohort.start + np.flatnonzero(male[cohort])
-            dam[sons] = random.choice(_best(cows, superiority[cows], _BULL_DAMS_KEPT), len(sons))
+            dam[sons] = random.choice(cows, len(sons))
         # No bull is mated to his daughter.
         own = cohort.start + np.flatnonzero((dam[cohort] != UNKNOWN) & (sire[cohort] == sire[dam[cohort]]))
         sire[own] = random.choice(young, len(own)) if len(young) else UNKNOWN
