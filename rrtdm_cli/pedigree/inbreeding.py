@@ -75,7 +75,7 @@ class _Workspace(threading.local):
         self.marks = np.zeros(ancestors // 64 + 1, np.uint64)
         self.visited = np.empty(ancestors, np.int32)
         self.slot = np.empty(ancestors, np.int32)
-        self.values = np.empty(0)
+        self.values = np.empty((0, _LANES))
 
 
 def _relate_sires(
@@ -83,12 +83,14 @@ def _relate_sires(
 ) -> np.ndarray:
     """The relationship within each mating from `starts[0]` to `starts[-1]`; `starts` divides them by sire."""
     count = _list_ancestors(links, matings[starts[0] : starts[-1]].reshape(-1), space.marks, space.visited, space.slot)
-    if len(space.values) < count * _LANES:
-        space.values = np.empty(2 * count * _LANES)
+    if len(space.values) < count:
+        space.values = np.empty((2 * count, _LANES))
     relationships = np.empty(starts[-1] - starts[0])
-    above_sires = np.zeros(count, bool)
+    above_sires, parent_slots = np.zeros(count, bool), np.empty((count, 2), np.uint32)
     visited = space.visited[:count]
-    _colleau(links, inbreeding, matings, starts, visited, space.slot, above_sires, space.values, relationships)
+    _colleau(
+        links, inbreeding, matings, starts, visited, space.slot, above_sires, space.values, parent_slots, relationships
+    )
     return relationships
 
 
@@ -127,11 +129,6 @@ def _list_ancestors(
     return count
 
 
-@inline
-def _at(slot: int, lane: int) -> np.uint64:
-    return np.uint64(slot * _LANES + lane)
-
-
 @hot_kernel
 def _colleau(
     links: np.ndarray,
@@ -142,37 +139,42 @@ def _colleau(
     slot: np.ndarray,
     above_sires: np.ndarray,
     x: np.ndarray,
+    parent_slots: np.ndarray,
     relationships: np.ndarray,
 ) -> None:
-    """x = T′e where `above_sires`, and then x = TDx everywhere."""
+    """x = T′e where `above_sires`, and then x = TDx everywhere. x has a row a visited animal and a column a sire."""
     unknown = len(visited) - 1
+    # In a loop of their own, these scattered reads overlap; that halves the time.
+    for own in range(unknown):
+        for role in range(2):
+            parent_slots[own, role] = slot[links[visited[own], role]]
     for lane in range(len(starts) - 1):
         own = slot[matings[starts[lane], SIRE]]
         above_sires[own] = True
         for k in range(_LANES):
-            x[_at(own, k)] = k == lane
+            x[own, k] = k == lane
     for own in range(unknown):
         if above_sires[own]:
             for role in range(2):
-                parent = slot[links[visited[own], role]]
+                parent = parent_slots[own, role]
                 if not above_sires[parent]:
                     above_sires[parent] = True
                     for k in range(_LANES):
-                        x[_at(parent, k)] = 0.0
+                        x[parent, k] = 0.0
                 for k in range(_LANES):
-                    x[_at(parent, k)] += 0.5 * x[_at(own, k)]
+                    x[parent, k] += 0.5 * x[own, k]
     for k in range(_LANES):
-        x[_at(unknown, k)] = 0.0
+        x[unknown, k] = 0.0
     for own in range(unknown - 1, -1, -1):
-        sire, dam = links[visited[own], SIRE], links[visited[own], DAM]
-        s, d = slot[sire], slot[dam]
+        s, d = parent_slots[own, SIRE], parent_slots[own, DAM]
         if above_sires[own]:
+            sire, dam = visited[s], visited[d]
             mendelian = 0.5 - 0.25 * (inbreeding[sire] + inbreeding[dam])
             for k in range(_LANES):
-                x[_at(own, k)] = mendelian * x[_at(own, k)] + 0.5 * (x[_at(s, k)] + x[_at(d, k)])
+                x[own, k] = mendelian * x[own, k] + 0.5 * (x[s, k] + x[d, k])
         else:
             for k in range(_LANES):
-                x[_at(own, k)] = 0.5 * (x[_at(s, k)] + x[_at(d, k)])
+                x[own, k] = 0.5 * (x[s, k] + x[d, k])
     for lane in range(len(starts) - 1):
         for mating in range(starts[lane], starts[lane + 1]):
-            relationships[mating - starts[0]] = x[_at(slot[matings[mating, DAM]], lane)]
+            relationships[mating - starts[0]] = x[slot[matings[mating, DAM]], lane]

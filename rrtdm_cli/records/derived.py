@@ -1,5 +1,6 @@
 """Columns that are computed from others."""
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import reduce
 
@@ -63,7 +64,7 @@ def classes(values: pa.Array, breaks: Sequence[float]) -> pa.Array:
 
 def _look_up(keys: pa.Array, values: Mapping[str, str], default: str | None) -> pa.Array:
     texts = [*values.values(), default]
-    numbers = [None if text is None else number_or_none(text) for text in texts]
+    numbers = [None if text is None or re.match(r"0\d", text) else number_or_none(text) for text in texts]
     results = pa.array(numbers, pa.float64()) if numbers.count(None) == texts.count(None) else pa.array(texts, TEXT)
     return results.take(place_among(keys, list(values)).fill_null(len(values)))
 

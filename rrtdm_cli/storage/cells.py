@@ -12,6 +12,7 @@ from pyarrow import csv
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.storage.layout import Layout
 from rrtdm_cli.storage.table_format import BLANKS, TableFormat
+from rrtdm_cli.storage.text import count_byte
 
 TEXT = pa.large_string()
 EMPTY = ["", "NA"]
@@ -40,9 +41,13 @@ def flags(mask: pa.Array) -> np.ndarray:
     return np.asarray(mask.fill_null(False).to_numpy(zero_copy_only=False))
 
 
+def _may_have_blanks(texts: pa.Array) -> bool:
+    return bool(text_bytes(texts).view(np.int8).min(initial=127) <= ord(" "))  # signed, so all beyond ASCII counts too
+
+
 def tidy(texts: pa.Array) -> pa.Array:
     """Trimmed, and null where empty."""
-    if text_bytes(texts).view(np.int8).min(initial=127) <= ord(" "):  # signed, so all beyond ASCII counts too
+    if _may_have_blanks(texts):
         texts = pc.utf8_trim_whitespace(texts)
     if (pc.min(pc.binary_length(texts)).as_py() or 0) <= 2:
         texts = without(texts, pc.is_in(texts, pa.array(EMPTY, TEXT)))
@@ -55,7 +60,7 @@ def keep_quotes_whole(blocks: Iterator[tuple[int, bytes]]) -> Iterator[tuple[int
     for line, block in blocks:
         if rest:
             line, block, rest = rest_line, rest + block, b""
-        if b'"' in block and block.count(b'"') % 2:
+        if b'"' in block and count_byte(block, '"') % 2:
             cut, quotes = len(block), 0
             for _ in range(_MAX_LINES_IN_CELL):
                 cut, end = block.rfind(b"\n", 0, max(cut - 1, 0)) + 1, cut
@@ -95,10 +100,10 @@ class CellCutter:
 
     def _separated(self, first_line: int, block: bytes, positions: Sequence[int]) -> tuple[list[pa.Array], np.ndarray]:
         layout = self._layout
-        count = np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))
+        count = count_byte(block, "\n")
         spare = range(len(layout.names), layout.width)
         quoted = b'"' in block
-        loose_quotes = quoted and (b' "' in block or b'="' in block)
+        loose_quotes = quoted and _has_loose_quotes(block)
         if layout.separator != BLANKS and not loose_quotes:
             try:
                 columns = self._parse(block, layout.width, [*positions, *spare])
@@ -134,7 +139,8 @@ class CellCutter:
                 check_utf8=False,
             ),
         )
-        return [tidy(one_array(table[names[position]])) for position in positions]
+        columns = [one_array(table[names[position]]) for position in positions]
+        return [tidy(texts) if _may_have_blanks(texts) else texts for texts in columns]
 
     def _join_quoted_lines(self, first_line: int, block: bytes) -> tuple[pa.Array, np.ndarray]:
         """One text a row. A line end inside a quoted cell becomes a blank."""
@@ -198,6 +204,12 @@ class CellCutter:
 
 def one_array(column: pa.ChunkedArray) -> pa.Array:
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def _has_loose_quotes(block: bytes) -> bool:
+    """Arrow takes a quotation mark after a blank or a `=` for part of the cell."""
+    data = np.frombuffer(block, np.uint8)
+    return bool(np.any((data[1:] == ord('"')) & ((data[:-1] == ord(" ")) | (data[:-1] == ord("=")))))
 
 
 def _line_ends(block: bytes) -> np.ndarray:

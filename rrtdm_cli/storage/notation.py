@@ -33,6 +33,7 @@ class Notation:
         form = self._file.form.date_format
         if form is None:
             try:
+                texts[:100].cast(pa.date32())  # Arrow is slow to fail on every row
                 return plausible(texts.cast(pa.date32()))
             except pa.ArrowInvalid:
                 pass

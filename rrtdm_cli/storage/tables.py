@@ -203,7 +203,9 @@ def read_table(
 def place_among(values: pa.Array, texts: Sequence[str]) -> pa.Array:
     """Which of the parameter file's `texts` each value is, or null. Numbers are compared as numbers."""
     if values.type == TEXT or values.type == pa.date32():
-        return pc.index_in(values.cast(TEXT), pa.array(texts, TEXT))
+        # A column of codes with gaps often comes out of a data frame as 66.0.
+        spellings = pa.array([*texts, *(f"{text}.0" for text in texts)], TEXT)
+        return pa.array([*range(len(texts))] * 2, pa.int32()).take(pc.index_in(values.cast(TEXT), spellings))
     numbers = pa.array([number_or_none(text) for text in texts], pa.float64())
     # Adding zero turns -0.0 into 0.0, which a hash tells apart.
     return pc.index_in(pc.add(values.cast(pa.float64(), safe=False), 0.0), numbers, skip_nulls=True)

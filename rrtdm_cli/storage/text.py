@@ -52,7 +52,15 @@ def text_blocks(
             block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         _check_lines(path, line, block)
         yield line, guess.to_utf8(line, block)
-        line += block.count(b"\n")
+        line += count_byte(block, "\n")
+
+
+def count_byte(block: bytes, character: str) -> int:
+    if len(block) < 1 << 21:
+        return block.count(ord(character))
+    import numpy as np  # far faster and frees the GIL, but too slow to import for a parameter file
+
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character)))
 
 
 @contextmanager

@@ -109,6 +109,12 @@ def test_a_label_keeps_its_spelling_under_a_numeric_edit(run):
     assert result.records["herd"] == ["007", "7"]
 
 
+def test_codes_match_as_text_or_with_a_data_frames_decimal(run):
+    derive = {"region": {"lookup": "code", "values": {7: "01"}, "default": "1"}}
+    result = run("animal,code,milk\nA,7,1\nA,7.0,1\nA,007,1\n", records={"derive": derive})
+    assert result.records["region"] == ["01", "01", "1"]
+
+
 def test_the_pedigree_lends_columns_that_the_records_lack(run):
     models = model(maternal={"type": "genetic", "by": "dam"}, f={"type": "fixed", "by": ["sire", "birth_year"]})
     pedigree = {"unknown": ["?"], "groups": {"named": ["G"]}}

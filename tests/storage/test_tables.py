@@ -117,7 +117,7 @@ def test_parquet_types(tmp_path, monkeypatch, block_rows):
         "milk": pa.array([3.1, float("nan")] * 5, pa.float32()),
         "fat": pa.array([Decimal("4.25"), None] * 5),
     }
-    pq.write_table(pa.table(columns), path := tmp_path / "table.dat")
+    pq.write_table(pa.table(columns), path := tmp_path / "table.dat", row_group_size=9)
     table = read_table(path, ids=["animal", "sire"], dates=["day", "calved"], numbers=["milk", "fat"])
     day = date(2006, 1, 18)
     assert table[8:].to_pylist() == [

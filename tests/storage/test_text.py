@@ -48,6 +48,7 @@ REFUSED = {
     "line 2: is longer": b"a\n" + b"x" * (3 * MAX_LINE_BYTES),
     "line 2: holds a zero byte": b"a,b,c,d\n1,2,\0\n",
     "line 2: is neither": "é\n".encode() + "é\n".encode("cp1252"),
+    "line 1: is neither": "é\n".encode("cp1252") + "é\n".encode(),
     "holds 2 files": zipped(b"", ("a", "b")),
     "spreadsheet workbook": zipped(b"", ("[Content_Types].xml",)),
     "not valid utf-16": TEXT.encode("utf-16")[:-1],
