@@ -38,7 +38,7 @@ def _cross_products(
     clear_matrix(out, parities * width, width)
     parity = 0
     for run in range(walk.cow_run[cow], walk.cow_run[cow + 1]):
-        parity = min(np.int64(walk.run_parity[run]), parities - 1)
+        parity = min(int(walk.run_parity[run]), parities - 1)
         clear_matrix(run_sum, width, width)
         for record in range(walk.run_record[run], walk.run_record[run + 1]):
             z, weight = basis[walk.cell[record, 0]], precision[walk.cell[record, 1]]

@@ -75,16 +75,16 @@ class Coder:
             count += len(batch)
         columns = {name: array[:count] for name, array in columns.items()}
 
+        herd_numbers = np.append(np.int32(0), self._herds.ranks() if self._herds else np.empty(0, np.int32))
         keys, places = {}, {}
         for effects, levels in self._levels.items():
-            numbers, keys[effects[0]], places[effects[0]] = levels.finish()
+            numbers, keys[effects[0]], places[effects[0]] = levels.finish(herd_numbers)
             for effect in effects:
                 threads.each(partial(_renumber, columns["level", effect], numbers), threads.spans(count))
         self._levels.clear()
-        if self._herds and (in_herd := self._animal_herd >= 0).any():
-            self._animal_herd[in_herd] = self._herds.sort_keys(self._animal_herd[in_herd])
+        animal_herd = np.where(self._animal_herd < 0, self._animal_herd, herd_numbers[self._animal_herd + 1])
         points, classes = (index.keys().view(np.float64) for index in (self._points, self._classes))
-        return Coded(columns, self._animal_herd, points, classes, keys, places, self._left_out)
+        return Coded(columns, animal_herd, points, classes, keys, places, self._left_out)
 
     def _usable(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         model = self._model

@@ -13,7 +13,7 @@ from rrtdm_cli.kernels.jit import Sizes, scratch, scratch_matrix, settle, sized
 
 
 def diagonal_shares(
-    equations: Equations, effect: str, sum_of_level: np.ndarray | None = None
+    equations: Equations, effect: str, sum_of_level: np.ndarray | None = None, absorb: bool = True
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yields distinct levels (or sums), with a share of the block of each, (levels, unknowns, unknowns).
 
@@ -40,7 +40,8 @@ def diagonal_shares(
         links = np.empty((most, width, sizes.own_parities * sizes.traits * sizes.absorbed_terms))
         place = (datum.column(effect), int(datum.rows(effect).start + own.start), slot)
         work = (np.full(len(level), -1, np.int32), np.empty((most, 3), np.int64), links)
-        add_blocks(*records.cows_of(part), *equations.tables, equations.absorption[part], values, *place, *work, blocks)
+        absorption = equations.absorption[part] if absorb else np.zeros(len(equations.absorption[part]))
+        add_blocks(*records.cows_of(part), *equations.tables, absorption, values, *place, *work, blocks)
 
         shares = []
         for number, factor in enumerate(loading):
@@ -86,7 +87,7 @@ def _diagonal_kernel(known: Sizes) -> Callable[..., None]:
         for cow in range(first_cow, last_cow):
             count, parity = 0, 0
             for run in range(walk.cow_run[cow], walk.cow_run[cow + 1]):
-                parity = min(np.int64(walk.run_parity[run]), parities - 1)
+                parity = min(int(walk.run_parity[run]), parities - 1)
                 for record in range(walk.run_record[run], walk.run_record[run + 1]):
                     copy = walk.run_copy[run, column] if by_run else walk.record_copy[record, column]
                     slot = np.uint32(slot_of_copy[np.uint32(copy - first_copy)])
@@ -115,11 +116,11 @@ def _diagonal_kernel(known: Sizes) -> Callable[..., None]:
                                     )
             unpack(absorption[at:], (parity + 1) * absorbed_width, k)
             at += triangle((parity + 1) * absorbed_width)
-            for entry in range(count):
-                entry_of_slot[entries[entry, 0]] = -1
-                block, link = out[entries[entry, 0]], links[entry]
-                for p in range(np.uint64(entries[entry, 1]), np.uint64(entries[entry, 2] + 1)):
-                    for q in range(np.uint64(entries[entry, 1]), np.uint64(entries[entry, 2] + 1)):
+            for listed in range(count):
+                entry_of_slot[entries[listed, 0]] = -1
+                block, link = out[entries[listed, 0]], links[listed]
+                for p in range(np.uint64(entries[listed, 1]), np.uint64(entries[listed, 2] + 1)):
+                    for q in range(np.uint64(entries[listed, 1]), np.uint64(entries[listed, 2] + 1)):
                         rows, columns = np.int64(np.uint32(p)) * absorbed_width, np.int64(np.uint32(q)) * absorbed_width
                         for a in range(width):
                             for j in range(absorbed_width):

@@ -36,9 +36,14 @@ class ColumnCodes:
             return pa.array(np.ascontiguousarray(codes).view(np.float64)).cast(self._kind)
         return pa.array(codes).cast(self._integer).cast(self._kind)
 
+    def ranks(self) -> np.ndarray:
+        """Of each text, from 1."""
+        assert self._texts is not None
+        return np.asarray(pc.rank(self._texts.keys()), np.int32)
+
     def sort_keys(self, codes: np.ndarray) -> np.ndarray:
         if self._texts is not None:
-            return pc.rank(self._texts.keys()).to_numpy()[codes]
+            return self.ranks()[codes]
         return np.ascontiguousarray(codes).view(np.float64) if pa.types.is_floating(self._kind) else codes
 
     @property
@@ -72,7 +77,7 @@ class Levels:
         _widen(self._extremes, levels, places)
         return levels
 
-    def finish(self) -> tuple[np.ndarray, pa.Table, LevelPlaces]:
+    def finish(self, herd_numbers: np.ndarray) -> tuple[np.ndarray, pa.Table, LevelPlaces]:
         """Sort the levels by their keys: the new number of each old one and of -1, the keys and the places."""
         keys = self._index.keys()
         columns = list(zip(self._codes, keys.T, strict=True))
@@ -86,7 +91,7 @@ class Levels:
         # A few strays, such as a dam whose young were sold, do not spoil an effect's place in the herds.
         nested = np.count_nonzero(least == greatest, axis=0) >= 0.9 * len(keys)
         month = least[:, 1] - least[:, 1].min(initial=2**31 - 1) // 12 * 12
-        return numbers, table, LevelPlaces(least[:, 0] * nested[0], month, least[:, 2] * nested[2])
+        return numbers, table, LevelPlaces(herd_numbers[least[:, 0]] * nested[0], month, least[:, 2] * nested[2])
 
 
 @hot_kernel

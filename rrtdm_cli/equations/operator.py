@@ -53,13 +53,15 @@ class Equations:
         values: np.ndarray | None = None,
         own_sums: np.ndarray | None = None,
         take: TakeResiduals | None = None,
+        absorb: bool = True,
     ) -> None:
         """out = b − Cx, for the records' own `values` unless others are given.
 
-        `own_sums`, from `empty_own_sums`, is left with each cow's Z′M(y − Wx).
+        `own_sums`, from `empty_own_sums`, is left with each cow's Z′M(y − Wx). Without `absorb`, the absorbed effects
+        are held at 0.
         """
         self._prior(x, out)
-        self._add_records(x, out, self.datum.records.values if values is None else values, own_sums, take)
+        self._add_records(x, out, self.datum.records.values if values is None else values, own_sums, take, absorb)
         vectors.negate(out)
         if own_sums is not None:
             vectors.negate(own_sums.reshape(-1))
@@ -90,7 +92,7 @@ class Equations:
         return float(np.sqrt(sum(squares)))
 
     def scale_weights(self, effects: tuple[str, ...]) -> np.ndarray:
-        """What turns squared residuals of these effects' unknowns into the user's scale, as L has orthogonal columns."""
+        """What turns these effects' squared residuals into the user's scale, as L has orthogonal columns."""
         if not effects:
             return np.empty(0)
         return 1 / np.square(np.vstack([self.design.loading(effect) for effect in effects])).sum(axis=0)

@@ -14,7 +14,7 @@ from rrtdm_cli.kernels.copies import Copies
 from rrtdm_cli.pedigree.families import Families
 
 # From here on, kernels compiled for the model's own sizes pay for their compiling within a few evaluations.
-LARGE_RECORDS = 500_000
+_LARGE_RECORDS = 500_000
 
 
 class Walk(NamedTuple):
@@ -33,7 +33,7 @@ class Walk(NamedTuple):
 class Packed:
     part_cow: np.ndarray  # int64 (parts + 1): each part's first cow
     cow_node: np.ndarray  # int32
-    cow_herd: np.ndarray  # int32; -1 without a herd
+    cow_herd: np.ndarray  # int32, from 1; -1 without a herd
     cow_run: np.ndarray  # int64 (cows + 1): each cow's first run
     run_record: np.ndarray  # int64 (runs + 1): each run's first record
     run_parity: np.ndarray  # uint8, from 0
@@ -70,12 +70,24 @@ class Packed:
 class LevelPlaces:
     """Where and when each level of an effect lies, for the preconditioner's sums. All int32."""
 
-    herd: np.ndarray  # 0 throughout, unless the levels lie within herds
+    herd: np.ndarray  # from 1, in the order of their names; 0 throughout, unless the levels lie within herds
     month: np.ndarray  # its first, counted from January of the first year
     parity: np.ndarray  # from 0; 0 throughout, unless the levels lie within parities
 
     def __len__(self) -> int:
         return len(self.herd)
+
+
+@dataclass(frozen=True)
+class Strata:
+    """The parts of the population that hardly mix."""
+
+    of_herd: np.ndarray  # int32
+    of_node: np.ndarray  # uint8
+
+
+def is_large(records: Packed, families: Families) -> bool:
+    return max(len(records.values), 4 * len(families)) >= _LARGE_RECORDS
 
 
 @dataclass(frozen=True)
@@ -85,10 +97,8 @@ class Datum:
     run_effects: dict[str, Copies]  # a genetic effect's levels are nodes
     record_effects: dict[str, Copies]
     places: dict[str, LevelPlaces]  # by the first effect of each of `Structure.level_sets`
-
-    @property
-    def large(self) -> bool:
-        return len(self.records.values) >= LARGE_RECORDS or len(self.families) >= LARGE_RECORDS // 4
+    strata: Strata
+    large: bool = False  # whether kernels are compiled for this model's own sizes
 
     def copies(self, effect: str) -> Copies:
         return (self.run_effects | self.record_effects)[effect]

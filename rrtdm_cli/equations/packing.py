@@ -3,7 +3,8 @@
 import numpy as np
 
 from rrtdm_cli.equations.coding import Coded
-from rrtdm_cli.equations.packed import Datum, Packed
+from rrtdm_cli.equations.packed import Datum, LevelPlaces, Packed, Strata, is_large
+from rrtdm_cli.equations.strata import herd_strata, stocks
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.copies import Copies
@@ -30,7 +31,7 @@ def pack(coded: Coded, structure: Structure, families: Families, least_records: 
     parity = class_parity.astype(np.uint8)[cell[:, 1]]
     slots = {effect: take(("level", effect)) for effect in structure.shared}
     values = take("values")
-    del order
+    order = np.empty(0)  # free it
 
     run_record, run_names = _runs(structure, cow_record, parity, slots)
     cow_run = np.searchsorted(run_record, cow_record)
@@ -75,7 +76,21 @@ def pack(coded: Coded, structure: Structure, families: Families, least_records: 
         class_stage=coded.classes[:, 1].astype(np.int64),
         class_weights=coded.classes[:, 2:].copy(),
     )
-    return Datum(records, families, run_effects, record_effects, coded.places)
+    strata = _strata(records, families, run_effects, coded.places)
+    return Datum(records, families, run_effects, record_effects, coded.places, strata, is_large(records, families))
+
+
+def _strata(
+    records: Packed, families: Families, run_effects: dict[str, Copies], places: dict[str, LevelPlaces]
+) -> Strata:
+    stock, runs = stocks(families), np.diff(records.cow_run)
+    classifications, first_row = [np.repeat(stock[records.cow_node], runs)], 0
+    for column, (name, copies) in enumerate(run_effects.items()):
+        if name in places and not places[name].herd.any():
+            classifications.append(copies.level[records.run_copy[:, column] - first_row])
+        first_row += len(copies)
+    herds = max([0, records.cow_herd.max(), *(one.herd.max(initial=0) for one in places.values())]) + 1
+    return Strata(herd_strata(np.repeat(records.cow_herd, runs), classifications, herds), stock)
 
 
 def _sort(coded: Coded, families: Families, class_parity: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

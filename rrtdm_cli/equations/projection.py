@@ -166,12 +166,12 @@ def _projection_kernel(known: Sizes) -> Callable[..., None]:
         for cow in range(first_cow, last_cow):
             count, parity = 0, 0
             for run in range(walk.cow_run[cow], walk.cow_run[cow + 1]):
-                parity = min(np.int64(walk.run_parity[run]), parities - 1)
+                parity = min(int(walk.run_parity[run]), parities - 1)
                 own_links = links[parity * absorbed_width :]
                 uses = 0  # of this run: each a column, its term of the curve and its place in the cow's list
                 for effect in range(run_effects + 1):
                     if effect < run_effects:
-                        first = np.int64(run_column[walk.run_copy[run, effect]])
+                        first = int(run_column[walk.run_copy[run, effect]])
                     else:
                         first = node_column[walk.cow_node[cow]] + parity * direct_width
                     for term in range(width):
@@ -196,7 +196,7 @@ def _projection_kernel(known: Sizes) -> Callable[..., None]:
                             for j in range(width):
                                 cross[t * terms + a, j] += z[a] * weighted[j]
                         for effect in range(record_effects):
-                            first = np.int64(record_column[walk.record_copy[record, effect]])
+                            first = int(record_column[walk.record_copy[record, effect]])
                             if first < 0:
                                 continue
                             count = _enter(first + t, count, rows, use_of_column, used, links)

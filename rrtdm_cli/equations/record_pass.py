@@ -61,7 +61,7 @@ def record_kernel(known: Sizes) -> Callable[..., float]:
             # R⁻¹u, and Z′R⁻¹u on the absorbed terms.
             parity = 0
             for run in range(first_run, last_run):
-                parity = min(np.int64(walk.run_parity[run]), parities - 1)
+                parity = min(int(walk.run_parity[run]), parities - 1)
                 clear(curve, width)
                 for t in range(traits):
                     for b in range(own_terms):
@@ -112,7 +112,7 @@ def record_kernel(known: Sizes) -> Callable[..., float]:
 
             # Mu, and its sums for every effect.
             for run in range(first_run, last_run):
-                parity = min(np.int64(walk.run_parity[run]), parities - 1)
+                parity = min(int(walk.run_parity[run]), parities - 1)
                 for i in range(absorbed_width):
                     own[i] = absorbed[parity * absorbed_width + i]
                 clear(curve_sum, width)

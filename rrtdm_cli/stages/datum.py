@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from rrtdm_cli.equations.coding import Coded, Coder
 from rrtdm_cli.equations.levels import is_text
-from rrtdm_cli.equations.packed import Datum, LevelPlaces, Packed
+from rrtdm_cli.equations.packed import Datum, LevelPlaces, Packed, Strata, is_large
 from rrtdm_cli.equations.packing import pack
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
@@ -88,17 +88,20 @@ def load_keys(job: Job, effect: str) -> pa.Table:
 def load_datum(job: Job) -> Datum:
     folder = job.folder("datum")
     names = json.loads((folder / "effects.json").read_text(encoding="utf-8"))
+    records, families = load_arrays(folder / "records", Packed), load_arrays(folder / "families", Families)
     return Datum(
-        load_arrays(folder / "records", Packed),
-        load_arrays(folder / "families", Families),
+        records,
+        families,
         {name: load_arrays(folder / "copies" / name, Copies) for name in names["run"]},
         {name: load_arrays(folder / "copies" / name, Copies) for name in names["record"]},
         {name: load_arrays(folder / "levels" / name, LevelPlaces) for name in names["levels"]},
+        load_arrays(folder / "strata", Strata),
+        is_large(records, families),
     )
 
 
 def _save(folder: Path, datum: Datum) -> None:
-    arrays = {"records": datum.records, "families": datum.families}
+    arrays = {"records": datum.records, "families": datum.families, "strata": datum.strata}
     arrays |= {f"copies/{name}": copies for name, copies in (datum.run_effects | datum.record_effects).items()}
     arrays |= {f"levels/{name}": places for name, places in datum.places.items()}
     threads.each(lambda name: save_arrays(folder / name, arrays[name]), arrays)
