@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint benchmark benchmark-national
+.PHONY: demo test lint verify benchmark benchmark-national
 
 demo: $(INSTALLED)
 	$(BIN)/rrtdm simulate --cows 20000 --seed 1 demo
@@ -16,6 +16,9 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+verify: $(INSTALLED)
+	$(BIN)/python scripts/verify.py
 
 benchmark: $(INSTALLED)
 	$(BIN)/python scripts/benchmark.py

@@ -1,23 +1,24 @@
 """The entry point. A command's file imports only click at the top, so that `--help` is quick."""
 
+import importlib
+import pkgutil
+
 import click
 
-from rrtdm_cli import __version__
+from rrtdm_cli import __version__, cli
 from rrtdm_cli.cli.environment import prepare_process
 from rrtdm_cli.cli.failures import reporting_failures
-from rrtdm_cli.cli.init import init
 from rrtdm_cli.cli.logs import logging_session
 from rrtdm_cli.cli.run import run, stage_commands
-from rrtdm_cli.cli.simulate import simulate
 from rrtdm_cli.cli.status import status
 
-COMMANDS = [
-    run,
-    status,
-    *stage_commands(),
-    init,
-    simulate,
-]
+
+def _commands() -> list[click.Command]:
+    """The pipeline first, and then each command that is named after its file in this package."""
+    pipeline = [run, status, *stage_commands()]
+    names = [module.name for module in pkgutil.iter_modules(cli.__path__) if module.name != "main"]
+    found = [getattr(importlib.import_module(f"{cli.__name__}.{name}"), name, None) for name in names]
+    return pipeline + [command for command in found if isinstance(command, click.Command) and command not in pipeline]
 
 
 class _Commands(click.Group):
@@ -29,7 +30,7 @@ class _Commands(click.Group):
             super().invoke(ctx)
 
 
-@click.group(cls=_Commands, commands=COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=_Commands, commands=_commands(), context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="rrtdm")
 def rrtdm() -> None:
     """Genetic evaluations with random regression test-day models."""

@@ -83,7 +83,8 @@ def _by_parity(source: dict[Any, Any], parities: int, key: str) -> list[Any]:
     wanted = [str(parity + 1) for parity in range(parities)]
     if len(source) != parities or set(given) != set(wanted):
         raise InputError(
-            f"{key}: given for parities {', '.join(map(str, source)) or 'none'}; give one for each of {', '.join(wanted)}"
+            f"{key}: given for parities {', '.join(map(str, source)) or 'none'}; "
+            f"give one for each of {', '.join(wanted)}"
         )
     return [given[parity] for parity in wanted]
 

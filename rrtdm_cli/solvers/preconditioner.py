@@ -1,4 +1,4 @@
-"""An approximate inverse of the equations: the pedigree sweep, diagonal blocks, herd sums and the coarse space, added."""
+"""An approximate inverse of the equations: the pedigree sweep, diagonal blocks, herd sums and the coarse space."""
 
 import numpy as np
 
@@ -10,13 +10,20 @@ from rrtdm_cli.solvers.inverses import SemidefiniteSolver, pseudo_inverses, time
 from rrtdm_cli.solvers.sums import Sums, cohorts, herd_sums, national_sums
 from rrtdm_cli.solvers.sweep import Sweep
 
+# The corrections overlap, and at full weight would overshoot together. These weights took the fewest rounds.
+_LEVEL_WEIGHT = 1.2
+_HERD_WEIGHT = 0.4
+
 
 class Preconditioner:
     def __init__(self, equations: Equations) -> None:
         design, datum = equations.design, equations.datum
         self._genetic = design.genetic
-        sums = {design.genetic: cohorts(datum.families, design.genetic.size)}
-        sums |= {block: national_sums(datum.places[block.effects[0]], block.size) for block in design.blocks}
+        sums = {design.genetic: cohorts(datum.families, datum.strata.of_node, design.genetic.size)}
+        sums |= {
+            block: national_sums(datum.places[block.effects[0]], datum.strata.of_herd, block.size)
+            for block in design.blocks
+        }
         self._coarse = SemidefiniteSolver(project(equations, sums))
         self._levels = {block: _Diagonals(equations, block) for block in design.blocks}
         self._national = {block: Sums(sums[block], block.size) for block in design.blocks}
@@ -37,9 +44,6 @@ class Preconditioner:
             sums.spread(correction, block.of(z))
         return energy + float(right @ solution), self._sweep.down(self._genetic.of(z), corrections[0])
 
-    def settle(self, equations: Equations, x: np.ndarray, new: np.ndarray) -> None:
-        pass
-
 
 def genetic_information(equations: Equations) -> np.ndarray:
     """Each node's diagonal block of W′MW, as a triangle in single precision."""
@@ -54,14 +58,16 @@ def genetic_information(equations: Equations) -> np.ndarray:
     return information
 
 
-def diagonal_blocks(equations: Equations, block: Block, sum_of_level: np.ndarray | None = None) -> np.ndarray:
+def diagonal_blocks(
+    equations: Equations, block: Block, sum_of_level: np.ndarray | None = None, absorb: bool = True
+) -> np.ndarray:
     """Of C, for each level of a fixed or random block, or for each sum of its levels."""
     members = np.ones(block.levels, np.uint8) if sum_of_level is None else np.bincount(sum_of_level)
     blocks = np.zeros((len(members), block.size, block.size))
     if block.type == "random":
         blocks += members[:, None, None] * np.eye(block.size)
     for effect in block.effects:
-        for levels, shares in diagonal_shares(equations, effect, sum_of_level):
+        for levels, shares in diagonal_shares(equations, effect, sum_of_level, absorb):
             blocks[levels] += shares
     return blocks
 
@@ -71,13 +77,14 @@ class _Diagonals:
 
     def __init__(self, equations: Equations, block: Block) -> None:
         self._inverses = [pseudo_inverses(diagonal_blocks(equations, block))]
+        self._inverses[0] *= _LEVEL_WEIGHT
         self._steps: list[Sums] = []  # each sums the rows of the one before
         finer = np.arange(block.levels, dtype=np.int32)
         for sum_of_level in herd_sums(equations.datum.places[block.effects[0]]):
             step = np.empty(len(self._inverses[-1]), np.int32)
             step[finer] = sum_of_level
             self._steps.append(Sums(step, block.size))
-            self._inverses.append(pseudo_inverses(diagonal_blocks(equations, block, sum_of_level)))
+            self._inverses.append(_HERD_WEIGHT * pseudo_inverses(diagonal_blocks(equations, block, sum_of_level)))
             finer = sum_of_level
 
     def apply(self, r: np.ndarray, z: np.ndarray, depth: int = 0) -> float:

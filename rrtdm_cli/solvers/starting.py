@@ -4,7 +4,10 @@ import numpy as np
 import pyarrow as pa
 
 from rrtdm_cli.equations.levels import ColumnCodes
+from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.kernels.jit import hot_kernel
+from rrtdm_cli.solvers.inverses import pseudo_inverses
+from rrtdm_cli.solvers.preconditioner import diagonal_blocks
 from rrtdm_cli.storage.keys import RowIndex
 
 
@@ -19,6 +22,17 @@ def match_keys(old: pa.Table, new: pa.Table) -> np.ndarray:
     index = RowIndex(new.num_columns)
     index.add(new_rows)
     return index.find(old_rows)
+
+
+def fit_new_levels(equations: Equations, x: np.ndarray, new: np.ndarray) -> None:
+    """Start new fixed levels, such as this month's test days, at the mean of what their records leave unexplained."""
+    r = np.empty_like(x)
+    for block in equations.design.blocks:
+        levels = np.flatnonzero(block.of(new)[:, 0])
+        if block.type == "fixed" and len(levels):
+            equations.residual(x, r, absorb=False)
+            inverses = pseudo_inverses(diagonal_blocks(equations, block, absorb=False)[levels])
+            block.of(x)[levels] = np.einsum("lij,lj->li", inverses, block.of(r)[levels])
 
 
 @hot_kernel

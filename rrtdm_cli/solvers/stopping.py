@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 PROMISED_ERROR = 0.001  # genetic standard deviations
+_FEW_EQUATIONS = 50_000
 
 
 class Round(NamedTuple):
@@ -36,5 +37,12 @@ def least_eigenvalue(history: list[Round]) -> float:
 
 
 def estimate_error(history: list[Round], energy: float, correction: float, equations: int) -> float:
-    flattest = max(least_eigenvalue(history), 1e-12) if history else 1e-6
-    return max(correction / flattest, float(np.sqrt(abs(energy) / flattest / equations)))
+    """The error is (M⁻¹C)⁻¹z, where z = M⁻¹r, so it is taken as if all of z lay in the flattest direction.
+
+    `correction` is the greatest length of an animal's z. The second term, the root mean square error of all unknowns
+    in standard errors, keeps the other effects converging where the genetic variance is next to nothing.
+    """
+    flattest = max(least_eigenvalue(history), 1e-12) if history else 1e-12
+    # Few equations have few eigenvalues, so z can really lie in the flattest direction; and their rounds cost nothing.
+    margin = 10.0 if equations < _FEW_EQUATIONS else 1.0
+    return margin * max(correction / flattest, float(np.sqrt(abs(energy) / flattest / equations)))

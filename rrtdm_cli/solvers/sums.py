@@ -21,7 +21,8 @@ def most_sums(size: int) -> int:
 
 def combine(*numbers: np.ndarray) -> np.ndarray:
     """Number the distinct combinations of small whole numbers, from 0."""
-    combined, count = np.zeros(len(numbers[0]), np.int32), 1
+    combined: np.ndarray = np.zeros(len(numbers[0]), np.int32)
+    count = 1
     for number in numbers:
         values = int(number.max(initial=0)) + 1
         if count * values < max(4 * len(number), 1 << 22):
@@ -32,26 +33,30 @@ def combine(*numbers: np.ndarray) -> np.ndarray:
     return combined.astype(np.int32, copy=False)
 
 
-def cohorts(families: Families, size: int) -> np.ndarray:
-    """Each node's sum: a group is its own, and animals go by birth year. Neighbours are pooled if there are too many."""
-    most, groups = most_sums(size), families.groups
+def cohorts(families: Families, stock: np.ndarray, size: int) -> np.ndarray:
+    """Each node's sum: a group is its own, and animals go by birth year. Too many are pooled, within stocks."""
+    stocks, groups = int(stock.max()) + 1, families.groups
+    most = max(most_sums(size), 12 * stocks)
     years = combine(families.birth_year[groups:] + 1)
     year_count = int(years.max(initial=0)) + 1
-    group_sums = min(groups, most - min(year_count, most // 3))
-    year_sums = min(year_count, most - group_sums)
+    group_sums = min(groups, most - min(year_count * stocks, most // 3))
+    year_sums = min(year_count, (most - group_sums) // stocks)
+    of_group = np.empty(groups, np.int32)
+    of_group[np.argsort(stock[:groups], kind="stable")] = np.arange(groups) * group_sums // max(groups, 1)
     of_year = (group_sums + np.arange(year_count) * year_sums // year_count).astype(np.int32)
-    return np.concatenate([(np.arange(groups) * group_sums // max(groups, 1)).astype(np.int32), of_year[years]])
+    return combine(np.concatenate([of_group, of_year[years]]), stock)
 
 
-def national_sums(places: LevelPlaces, size: int) -> np.ndarray:
-    """Each level's sum in the coarse space: itself if there are few, or else by parity and a period that fits."""
+def national_sums(places: LevelPlaces, stratum_of_herd: np.ndarray, size: int) -> np.ndarray:
+    """Each level's sum in the coarse space: itself if there are few, else by stratum, parity and a period that fits."""
     if len(places) <= most_sums(size) // (4 if places.herd.any() else 1):
         return np.arange(len(places), dtype=np.int32)
-    for months in (1, 3, 12, 36, 120):
-        sums = combine(places.month // months, places.parity)
+    stratum = stratum_of_herd[places.herd]
+    for months in (1, 2, 3, 6, 12, 36, 120):
+        sums = combine(places.month // months, places.parity, stratum)
         if sums.max() < most_sums(size):
             return sums
-    return np.zeros(len(places), np.int32)
+    return combine(stratum)
 
 
 def herd_sums(places: LevelPlaces) -> list[np.ndarray]:

@@ -13,6 +13,10 @@ from rrtdm_cli.kernels.blocks import clear, inverse_root, multiply_transposed, p
 from rrtdm_cli.kernels.jit import Sizes, inline, scratch, scratch_matrix, settle, sized
 from rrtdm_cli.pedigree.relationship import InverseRelationship
 
+# The dropped fill doubles what mates' progeny say of the two together. A parent's gain makes up for part of that,
+# which halves the largest eigenvalues of a deep pedigree.
+_COMPENSATION = 1.4
+
 
 class Sweep:
     """Also sums the residuals by cohort and adds the cohorts' corrections, while each node is at hand."""
@@ -109,7 +113,7 @@ def _factor_kernel(known: Sizes) -> Callable[..., None]:
             multiply_transposed(root, root, size, size, size, matrix)
             for i in range(size):
                 for j in range(i + 1):
-                    gain[triangle(i) + j] = 0.25 * d * ((i == j) - d * matrix[i, j])
+                    gain[triangle(i) + j] = _COMPENSATION * 0.25 * d * ((i == j) - d * matrix[i, j])
             for side in range(2):
                 parent, outlet = parents[node, side], outlets[node, side]
                 if outlet >= 0:

@@ -36,11 +36,8 @@ class Checkpoints:
         if self._terminated and kind is None:
             raise Interrupted(f"{self._label}: stopped by SIGTERM; run it again to finish")
 
-    def exists(self) -> bool:
-        return self._file.exists()
-
     def load(self, length: int) -> Iteration | None:
-        if not self.exists():
+        if not self._file.exists():
             return None
         try:
             with self._file.open("rb") as file, np.load(file) as saved:  # the archive checks its own checksums
@@ -69,6 +66,4 @@ class Checkpoints:
         unfinished.replace(self._file)
         self._saved_at = time.monotonic()
         if terminated:
-            raise Interrupted(
-                f"{self._label}: stopped by SIGTERM, with a checkpoint of round {len(state.history)}; run it again to go on"
-            )
+            raise Interrupted(f"{self._label}: stopped by SIGTERM; a rerun goes on from round {len(state.history)}")

@@ -14,7 +14,7 @@ from rrtdm_cli.equations.packed import Datum
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.progress import log
-from rrtdm_cli.solvers.starting import fill_with_parent_averages, match_keys
+from rrtdm_cli.solvers.starting import fill_with_parent_averages, fit_new_levels, match_keys
 from rrtdm_cli.stages.datum import load_animals, load_keys
 from rrtdm_cli.stages.stage import Job
 from rrtdm_cli.storage.results import number_table, pieces, write_parquet
@@ -81,9 +81,9 @@ def load_solution(job: Job, design: Design, datum: Datum) -> np.ndarray:
     return x
 
 
-def load_start(job: Job, folder: Path, design: Design, datum: Datum) -> tuple[np.ndarray, np.ndarray]:
-    """An earlier evaluation's solution, matched by keys, and which unknowns it did not have."""
-    structure = job.config.structure(str(job.name))
+def load_start(job: Job, folder: Path, equations: Equations) -> np.ndarray:
+    """An earlier evaluation's solution, matched by keys."""
+    structure, design, datum = equations.structure, equations.design, equations.datum
     x, new = np.zeros(design.length), np.ones(design.length, bool)
     for block, subfolder, levels in _tables(design, datum):
         if block.type != "genetic":
@@ -112,7 +112,8 @@ def load_start(job: Job, folder: Path, design: Design, datum: Datum) -> tuple[np
         block.of(new)[levels[levels >= 0]] = False
     if design.genetic.size:
         fill_with_parent_averages(datum.families.parents, ~design.genetic.of(new)[:, 0], design.genetic.of(x))
-    return x, new
+    fit_new_levels(equations, x, new)
+    return x
 
 
 def _has(path: Path, columns: list[str]) -> bool:

@@ -96,16 +96,10 @@ def _fit(job: Job, equations: Equations) -> tuple[Fit, float]:
     """Also returns the time at which the rounds began."""
     solver = job.config.solver
     checkpoints = Checkpoints(job.checkpoint("solve"), solver.checkpoint_seconds, f"solve {job.name}")
-    start = None if checkpoints.exists() else _start(job, equations)
-    preconditioner = Preconditioner(equations)
-    system = RecordSystem(equations, preconditioner)
     state = checkpoints.load(len(equations))
-    if state is None:
-        x, new = start or (np.zeros(len(equations)), None)
-        if new is not None:
-            preconditioner.settle(equations, x, new)
-        start = new = None
-        state = Iteration.start(system, x)
+    x = _start(job, equations) if state is None else state.x
+    system = RecordSystem(equations, Preconditioner(equations))
+    state = state or Iteration.start(system, x)
 
     began = time.perf_counter()
     with checkpoints, progress(f"solve {job.name}", None, "rounds") as advance:
@@ -118,13 +112,13 @@ def _fit(job: Job, equations: Equations) -> tuple[Fit, float]:
         return iterate(system, state, Stop(solver.max_rounds, solver.tolerance), after_round), began
 
 
-def _start(job: Job, equations: Equations) -> tuple[np.ndarray, np.ndarray] | None:
+def _start(job: Job, equations: Equations) -> np.ndarray:
     if job.config.solver.start is None:
-        return None
+        return np.zeros(len(equations))
     earlier = job.config.path(job.config.solver.start)
     if not (earlier / "solve").is_dir():
         raise InputError(
             f"{job.config.file}: solver.start: {earlier} has no `solve` folder; "
             "name the output folder of an earlier evaluation, or remove `start`"
         )
-    return load_start(job, earlier / "solve" / str(job.name), equations.design, equations.datum)
+    return load_start(job, earlier / "solve" / str(job.name), equations)

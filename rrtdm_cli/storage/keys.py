@@ -11,6 +11,7 @@ from rrtdm_cli.kernels.jit import hot_kernel, inline
 # A slot holds a key's hash in its upper half and its number plus one in the lower; 0 is free.
 _LOWER = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
+_AHEAD = 128
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -20,6 +21,42 @@ def _same(a: np.ndarray, a_start: int, b: np.ndarray, b_start: int, length: int)
     for j in range(length):
         different |= a[np.uint64(a_start + j)] ^ b[np.uint64(b_start + j)]
     return different == 0
+
+
+@inline
+def _look_ahead(
+    data: np.ndarray,
+    offsets: np.ndarray,
+    slots: np.ndarray,
+    stored: np.ndarray,
+    stored_offsets: np.ndarray,
+    tags: np.ndarray,
+) -> None:
+    """Hash some keys into `tags`, and touch what their look-ups will read, so that the cache misses overlap."""
+    count, mask = len(offsets) - 1, np.uint64(len(slots) - 1)
+    touched = tags[_AHEAD:]
+    for i in range(count):
+        start, length = offsets[i], offsets[i + 1] - offsets[i]
+        if i and start - offsets[i - 1] == length and _same(data, start, data, start - length, length):
+            tags[i] = tags[i - 1]
+            continue
+        mixed = np.uint64(length)
+        for j in range(length):
+            mixed = (mixed ^ np.uint64(data[np.uint64(start + j)])) * _MIX
+            mixed ^= mixed >> _HALF
+        tags[i] = (mixed * _MIX) >> _HALF
+    for i in range(count):
+        touched[i] = slots[tags[i] & mask]
+    for i in range(count):
+        at = tags[i] & mask
+        while slots[at] and slots[at] >> _HALF != tags[i]:
+            at = (at + np.uint64(1)) & mask
+        touched[i] = max(np.int64(slots[at] & _LOWER) - 1, 0)
+    for i in range(count):
+        touched[i] = stored_offsets[touched[i]]
+    for i in range(count):
+        if touched[i] < len(stored):
+            touched[i] = stored[touched[i]]
 
 
 @hot_kernel
@@ -33,10 +70,13 @@ def _number(
     count: int,
     add: bool,
     numbers: np.ndarray,
+    tags: np.ndarray,
 ) -> int:
     """Look up key i, `data[offsets[i]:offsets[i + 1]]`, by linear probing. Returns the new count of keys."""
     mask = np.uint64(len(slots) - 1)
     for i in range(len(numbers)):
+        if i % _AHEAD == 0:
+            _look_ahead(data, offsets[i : i + _AHEAD + 1], slots, stored, stored_offsets, tags)
         numbers[i] = -1
         if not wanted[i]:
             continue
@@ -49,11 +89,7 @@ def _number(
         ):
             numbers[i] = numbers[i - 1]
             continue
-        mixed = np.uint64(length)
-        for j in range(length):
-            mixed = (mixed ^ np.uint64(data[np.uint64(start + j)])) * _MIX
-            mixed ^= mixed >> _HALF
-        tag = (mixed * _MIX) >> _HALF
+        tag = tags[i % _AHEAD]
         at = tag & mask
         while slots[at]:
             if slots[at] >> _HALF == tag:
@@ -117,7 +153,8 @@ class _Index:
             if add:
                 self._make_room(stop - start, int(offsets[stop] - offsets[start]))
             keys = (data, offsets[start : stop + 1], wanted[start:stop])
-            count = _number(*keys, self._slots, self._data, self._offsets, self._count, add, numbers[start:stop])
+            table = (self._slots, self._data, self._offsets, self._count)
+            count = _number(*keys, *table, add, numbers[start:stop], np.empty(2 * _AHEAD, np.uint64))
             if add:
                 self._count = count
         return numbers

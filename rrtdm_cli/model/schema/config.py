@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, PrivateAttr, model_validator
 
 from rrtdm_cli.model.schema.consistency import model_faults
+from rrtdm_cli.model.schema.estimate import Estimate
 from rrtdm_cli.model.schema.inputs import PedigreeSource, Records
 from rrtdm_cli.model.schema.models import Model
 from rrtdm_cli.model.schema.section import Name, Positive, Section
@@ -46,6 +47,7 @@ class Config(Section):
     models: dict[Name, Model] = Field(default_factory=dict)
     solver: Solver = Solver()
     reliability: Reliability = Reliability()
+    estimate: Estimate = Estimate()
 
     _file: Path = PrivateAttr(default=Path("evaluation.yaml"))
 

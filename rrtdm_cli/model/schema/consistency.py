@@ -102,10 +102,10 @@ def _expression_faults(model: Model, parities: int | None, time_range: TimeRange
             return
         for day in expression.days:
             if not time_range[0] <= day <= time_range[1]:
-                yield f"expressions.{name}: {day:g} is outside `time.range`, where curves mean nothing; choose a time within"
+                yield f"expressions.{name}: {day:g} is outside `time.range`, where curves mean nothing; stay within it"
         if (weights := expression.parity_weights) is None:
             continue
         if not any(effect.per_parity for effect in curves):
             yield f"expressions.{name}.parity_weights: no genetic curve is `per_parity`; remove the weights"
         if len(weights) != parities:
-            yield f"expressions.{name}.parity_weights: {len(weights)} weights for {parities} parities; give one for each"
+            yield f"expressions.{name}.parity_weights: {len(weights)} weights for {parities} parities; give one each"
