@@ -153,8 +153,8 @@ class _Index:
             if add:
                 self._make_room(stop - start, int(offsets[stop] - offsets[start]))
             keys = (data, offsets[start : stop + 1], wanted[start:stop])
-            table = (self._slots, self._data, self._offsets, self._count)
-            count = _number(*keys, *table, add, numbers[start:stop], np.empty(2 * _AHEAD, np.uint64))
+            table = (self._slots, self._data, self._offsets)
+            count = _number(*keys, *table, self._count, add, numbers[start:stop], np.empty(2 * _AHEAD, np.uint64))
             if add:
                 self._count = count
         return numbers
