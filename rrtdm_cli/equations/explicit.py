@@ -1,0 +1,162 @@
+"""The operator's equations written out as sparse matrices, with nothing absorbed.
+
+The unknowns are those of the design's vector, in its whitened scale, followed by the absorbed effects' cow by cow.
+An observation is one trait of one record, ordered record → trait; a missing one has a row in W, and no weight in R⁻¹.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
+
+from rrtdm_cli.equations.design import Block
+from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.pedigree.families import Families
+
+
+@dataclass(frozen=True)
+class Explicit:
+    blocks: tuple[Block, ...]  # the genetic one first, the absorbed one last; they fill the vector
+    design: sparse.csr_array  # W: (observations, unknowns)
+    precision: sparse.csr_array  # R⁻¹
+    relationship: sparse.csr_array  # A⁻¹, by node
+    group_shares: np.ndarray  # (nodes, fixed groups): each node's genes from each; no columns unless groups are fixed
+    links: sparse.csr_array  # (levels, levels): true for two levels that share a record or an entry of A⁻¹
+
+    def __len__(self) -> int:
+        return self.blocks[-1].stop
+
+    @property
+    def level_sizes(self) -> np.ndarray:
+        """The unknowns of each level, block after block."""
+        return np.repeat([block.size for block in self.blocks], [block.levels for block in self.blocks])
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """C = W′R⁻¹W + prior, both triangles."""
+        genetic, *others = self.blocks
+        random = [np.full(block.stop - block.start, float(block.type == "random")) for block in others]
+        prior = [sparse.kron(self.relationship, sparse.eye_array(genetic.size), "coo")]
+        prior += [sparse.diags_array(diagonal) for diagonal in random if len(diagonal)]
+        return self.design.T.tocsr() @ (self.precision @ self.design) + sparse.block_diag(prior, "csr")
+
+    def right_hand_side(self, values: np.ndarray) -> np.ndarray:
+        """W′R⁻¹y, for the `values` (records, traits)."""
+        return self.design.T @ (self.precision @ values.ravel())
+
+    def fixed_design(self) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+        """X for the fixed groups and effects, with zeros where a trait is missing; its unknowns; its levels' sizes."""
+        genetic, groups = self.blocks[0], self.group_shares.shape[1]
+        fixed = [block for block in self.blocks if block.type == "fixed"]
+        unknowns = np.concatenate([np.arange(groups * genetic.size), *(np.arange(b.start, b.stop) for b in fixed)])
+        sizes = np.repeat([genetic.size, *(b.size for b in fixed)], [groups, *(b.levels for b in fixed)])
+        columns = self.design[:, unknowns[groups * genetic.size :]]
+        if groups:
+            shares = sparse.kron(sparse.csr_array(self.group_shares), sparse.eye_array(genetic.size), "csr")
+            columns = sparse.hstack([self.design[:, : genetic.stop] @ shares, columns], "csr")
+        return sparse.diags_array((self.precision.diagonal() > 0).astype(float)) @ columns, unknowns, sizes
+
+
+def write_out(equations: Equations, groups: bool = True) -> Explicit:
+    """Without `groups`, unknown parents have none, and the groups' own nodes are unrelated animals without records."""
+    design, families = equations.design, equations.datum.families
+    blocks = all_blocks(equations)
+    parts, levels = [], []
+    for block in blocks:
+        part = sparse.csr_array((equations.datum.records.values.size, block.stop - block.start))
+        touched = sparse.csr_array((len(equations.datum.records.values), block.levels), dtype=bool)
+        for effect in block.effects:
+            level = record_levels(equations, effect)[0]
+            loading = sparse.kron(sparse.eye_array(block.levels), design.loading(effect), "csr")
+            loading.eliminate_zeros()
+            part += incidence(equations, effect) @ loading
+            touched += _rows(level[:, None], np.ones((len(level), 1), bool), level >= 0, block.levels)
+        parts.append(part)
+        levels.append(touched)
+
+    precision = equations.relationship.precision.copy()
+    if not groups:
+        precision[: families.groups] = 1
+    mendelian = mendelian_sampling(families, groups)
+    related = abs(mendelian).T @ abs(mendelian)
+    touched = sparse.hstack(levels, "csr")
+    related.resize(touched.shape[1], touched.shape[1])
+    shares = np.eye(len(families), int(np.sum(precision == 0)))
+    return Explicit(
+        blocks,
+        sparse.hstack(parts, "csr"),
+        record_blocks(design.precision[equations.datum.records.cell[:, 1]]),
+        sparse.csr_array(mendelian.T @ sparse.diags_array(precision) @ mendelian),
+        spsolve_triangular(mendelian, shares, unit_diagonal=True) if shares.size else shares,
+        sparse.csr_array(touched.T @ touched + related.astype(bool)),
+    )
+
+
+def explicit_bytes(equations: Equations) -> int:
+    """About the most that `write_out` and `Explicit.matrix` take."""
+    records, blocks = equations.datum.records, all_blocks(equations)
+    width = sum(block.size * len(block.effects) for block in blocks)
+    own = equations.design.sizes.genetic + equations.design.sizes.absorbed
+    by_record = sum(equations.design.block_of(effect).size for effect in equations.datum.record_effects)
+    entries = len(records.cow_node) * own**2 + 2 * len(records.run_parity) * (width - own - by_record) * width
+    entries += 2 * len(records.values) * by_record * width + 7 * blocks[0].stop
+    return 48 * records.values.size * width + 32 * entries
+
+
+def all_blocks(equations: Equations) -> tuple[Block, ...]:
+    design, absorbed = equations.design, equations.structure.absorbed
+    cows = Block("random", absorbed, design.length, len(equations.datum.records.cow_node), design.sizes.absorbed)
+    return (design.genetic, *design.blocks, *([cows] if absorbed else []))
+
+
+def record_levels(equations: Equations, effect: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each record's level of an effect, or -1, and the parity of its coefficients. An absorbed one's is the cow."""
+    structure, datum, records = equations.structure, equations.datum, equations.datum.records
+    run_lengths = np.diff(records.run_record)
+    if effect in datum.record_effects or effect in datum.run_effects:
+        if effect in datum.record_effects:
+            copy = records.record_copy[:, datum.column(effect)]
+        else:
+            copy = np.repeat(records.run_copy[:, datum.column(effect)], run_lengths)
+        copies, copy = datum.copies(effect), copy - datum.rows(effect).start
+        return copies.level[copy], copies.parity[copy]
+    of_cow = np.arange(len(records.cow_node), dtype=np.int32) if effect in structure.absorbed else records.cow_node
+    parity = np.minimum(records.run_parity, structure.parities_of(effect) - 1)
+    return np.repeat(of_cow, np.diff(records.run_record[records.cow_run])), np.repeat(parity, run_lengths)
+
+
+def incidence(equations: Equations, effect: str) -> sparse.csr_array:
+    """Z in the user's scale: (observations, levels × the effect's coefficients)."""
+    design, records = equations.design, equations.datum.records
+    traits, parities, terms, _ = design.loadings[effect].shape
+    level, parity = record_levels(equations, effect)
+    if effect in equations.datum.record_effects:
+        values = np.ones((len(level), 1))
+    else:
+        values = design.basis[:, design.terms[effect]][records.cell[:, 0]]
+    curve = (level[:, None].astype(np.int64) * traits + np.arange(traits)) * parities + parity[:, None]
+    columns = curve.reshape(-1, 1) * terms + np.arange(terms)
+    levels = next(block.levels for block in all_blocks(equations) if effect in block.effects)
+    width = levels * traits * parities * terms
+    return _rows(columns, np.repeat(values, traits, axis=0), np.repeat(level >= 0, traits), width)
+
+
+def mendelian_sampling(families: Families, groups: bool = True) -> sparse.csr_array:
+    """The lower triangular matrix that takes each node's parent average from it."""
+    node, side = np.nonzero(families.parents >= (0 if groups else families.groups))
+    entries = (np.full(len(node), 0.5), (node.astype(np.int32), families.parents[node, side]))
+    return sparse.eye_array(len(families), format="csr") - sparse.csr_array(entries, (len(families),) * 2)
+
+
+def record_blocks(blocks: np.ndarray) -> sparse.csr_array:
+    """The block diagonal matrix of `blocks` (records, traits, traits)."""
+    places = np.arange(len(blocks) + 1, dtype=np.int32)
+    return sparse.bsr_array((blocks, places[:-1], places), (len(blocks) * blocks.shape[1],) * 2).tocsr()
+
+
+def _rows(columns: np.ndarray, values: np.ndarray, used: np.ndarray, width: int) -> sparse.csr_array:
+    index = np.int32 if max(width, columns.size) < 2**31 else np.int64
+    starts = np.append(0, np.cumsum(used) * columns.shape[1]).astype(index)
+    return sparse.csr_array((values[used].ravel(), columns[used].ravel().astype(index), starts), (len(used), width))
