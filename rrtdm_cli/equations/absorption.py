@@ -11,7 +11,7 @@ import numpy as np
 from rrtdm_cli.equations.design import CowSizes
 from rrtdm_cli.equations.packed import Packed, Walk
 from rrtdm_cli.kernels.blocks import clear_matrix, inverse_root, multiply, multiply_transposed, triangle, unpack
-from rrtdm_cli.kernels.jit import Sizes, inline, scratch_matrix, settle, sized
+from rrtdm_cli.kernels.jit import Sizes, inline, scratch_matrix, settle, shaped, sized
 
 
 def absorption_lengths(records: Packed, sizes: CowSizes) -> list[int]:
@@ -34,14 +34,14 @@ def _cross_products(
     out: np.ndarray,
 ) -> int:
     """Z′R⁻¹Z on the first `terms` terms, one parity's block below another's. Returns her number of parities."""
-    width = traits * terms
+    width, cell, precisions = traits * terms, shaped(walk.cell, (2,)), shaped(precision, (traits, traits))
     clear_matrix(out, parities * width, width)
     parity = 0
     for run in range(walk.cow_run[cow], walk.cow_run[cow + 1]):
         parity = min(int(walk.run_parity[run]), parities - 1)
         clear_matrix(run_sum, width, width)
         for record in range(walk.run_record[run], walk.run_record[run + 1]):
-            z, weight = basis[walk.cell[record, 0]], precision[walk.cell[record, 1]]
+            z, weight = basis[cell[record, 0]], precisions[cell[record, 1]]
             for t in range(traits):
                 for a in range(terms):
                     for s in range(traits):
@@ -88,13 +88,13 @@ def absorption_kernel(known: Sizes) -> Callable[..., None]:
         at = 0
         for cow in range(first_cow, last_cow):
             used = _cross_products(walk, cow, basis, precision, traits, terms, parities, run_sum, cross)
-            _times_blocks(cross, factor, used, width, size, product)
-            multiply_transposed(factor, product, size, used * width, size, inner)
+            _times_blocks(cross, factor, parities, width, size, product)
+            multiply_transposed(factor, product, size, rows, size, inner)
             for j in range(size):
                 inner[j, j] += 1.0
             inverse_root(inner, size, 1.0, root)
             multiply(root, factor_t, size, size, rows, half)
-            multiply_transposed(half, half, used * width, size, rows, whole)
+            multiply_transposed(half, half, rows, size, rows, whole)
             for i in range(used * width):
                 for j in range(i + 1):
                     out[at + triangle(i) + j] = whole[i, j]
@@ -134,17 +134,18 @@ def information_kernel(known: Sizes) -> Callable[..., None]:
         at = 0
         for cow in range(first_cow, last_cow):
             used = _cross_products(walk, cow, basis, precision, traits, terms, parities, run_sum, cross)
-            _times_blocks(cross, factor, used, width, size, product)
-            multiply_transposed(factor, product, size, used * width, size, gross)
-            for curve in range(used * traits):
+            _times_blocks(cross, factor, parities, width, size, product)
+            multiply_transposed(factor, product, size, rows, size, gross)
+            for curve in range(parities * traits):
                 for b in range(absorbed_terms):
                     for j in range(size):
                         link[curve * absorbed_terms + b, j] = product[curve * terms + b, j]
             count = used * absorbed_width
+            clear_matrix(k, absorbed_rows, absorbed_rows)
             unpack(absorption[at:], count, k)
             at += triangle(count)
-            multiply(k, link, count, count, size, k_link)
-            multiply_transposed(link, k_link, size, count, size, lost)
+            multiply(k, link, absorbed_rows, absorbed_rows, size, k_link)
+            multiply_transposed(link, k_link, size, absorbed_rows, size, lost)
             target = out[walk.cow_node[cow]]
             for i in range(size):
                 for j in range(i + 1):

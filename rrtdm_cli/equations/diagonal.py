@@ -9,7 +9,7 @@ from rrtdm_cli.equations.packed import Walk
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import clear_matrix, triangle, unpack
 from rrtdm_cli.kernels.copies import renumber
-from rrtdm_cli.kernels.jit import Sizes, scratch, scratch_matrix, settle, sized
+from rrtdm_cli.kernels.jit import Sizes, scratch, scratch_matrix, settle, shaped, sized
 
 
 def diagonal_shares(
@@ -83,12 +83,16 @@ def _diagonal_kernel(known: Sizes) -> Callable[..., None]:
         traits, terms, absorbed_terms, parities, by_run = settle(known, sizes)
         width, absorbed_width = traits * terms, traits * absorbed_terms
         k, v_k = scratch_matrix(parities * absorbed_width, parities * absorbed_width), scratch(absorbed_width)
+        cell, values, precision = shaped(walk.cell, (2,)), shaped(values, (terms,)), shaped(precision, (traits, traits))
+        out, links = shaped(out, (width, width)), shaped(links, (width, parities * absorbed_width))
+        entries = shaped(entries, (3,))
         at = 0
         for cow in range(first_cow, last_cow):
             count, parity = 0, 0
             for run in range(walk.cow_run[cow], walk.cow_run[cow + 1]):
                 parity = min(int(walk.run_parity[run]), parities - 1)
-                for record in range(walk.run_record[run], walk.run_record[run + 1]):
+                for place in range(walk.run_record[run], walk.run_record[run + 1]):
+                    record = np.uint64(place)
                     copy = walk.run_copy[run, column] if by_run else walk.record_copy[record, column]
                     slot = np.uint32(slot_of_copy[np.uint32(copy - first_copy)])
                     if entry_of_slot[slot] < 0:
@@ -99,9 +103,9 @@ def _diagonal_kernel(known: Sizes) -> Callable[..., None]:
                     entry = np.uint32(entry_of_slot[slot])
                     entries[entry, 2] = parity
                     x, z, weight = (
-                        values[walk.cell[record, 0]],
-                        basis[walk.cell[record, 0]],
-                        precision[walk.cell[record, 1]],
+                        values[cell[record, 0]],
+                        basis[cell[record, 0]],
+                        precision[cell[record, 1]],
                     )
                     block, link = out[slot], links[entry]
                     for t in range(traits):

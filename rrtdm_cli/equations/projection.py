@@ -9,7 +9,7 @@ from rrtdm_cli.equations.operator import Equations, copy_loading
 from rrtdm_cli.equations.packed import Walk
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import clear_matrix, triangle, unpack
-from rrtdm_cli.kernels.jit import Sizes, hot_kernel, inline, scratch, scratch_matrix, settle, sized
+from rrtdm_cli.kernels.jit import Sizes, hot_kernel, inline, scratch, scratch_matrix, settle, shaped, sized
 
 _MOST_PIECES = 8  # each has a matrix of its own
 
@@ -162,6 +162,8 @@ def _projection_kernel(known: Sizes) -> Callable[..., None]:
         rows = parities * absorbed_width
         k, cross, weighted = scratch_matrix(rows, rows), scratch_matrix(width, width), scratch(width)
         k_v = scratch(rows)
+        cell, basis, precision = shaped(walk.cell, (2,)), shaped(basis, (terms,)), shaped(precision, (traits, traits))
+        run_uses, positions = shaped(run_uses, (3,)), shaped(positions, (width,))
         at = 0
         for cow in range(first_cow, last_cow):
             count, parity = 0, 0
@@ -186,8 +188,9 @@ def _projection_kernel(known: Sizes) -> Callable[..., None]:
                             uses += 1
 
                 clear_matrix(cross, width, width)
-                for record in range(walk.run_record[run], walk.run_record[run + 1]):
-                    z, weight = basis[walk.cell[record, 0]], precision[walk.cell[record, 1]]
+                for place in range(walk.run_record[run], walk.run_record[run + 1]):
+                    record = np.uint64(place)
+                    z, weight = basis[cell[record, 0]], precision[cell[record, 1]]
                     for t in range(traits):
                         for s in range(traits):
                             for b in range(terms):

@@ -7,7 +7,9 @@ import numpy as np
 
 from rrtdm_cli.equations.packed import Walk
 from rrtdm_cli.kernels.blocks import clear, triangle
-from rrtdm_cli.kernels.jit import Sizes, scratch, settle, sized
+from rrtdm_cli.kernels.jit import Sizes, prefetch, scratch, settle, shaped, sized
+
+_AHEAD = 6  # cows
 
 
 class Unknowns(NamedTuple):
@@ -47,14 +49,23 @@ def record_kernel(known: Sizes) -> Callable[..., float]:
         curve, curve_sum = scratch(width), scratch(width)
         u, own, own_sum = scratch(traits), scratch(absorbed_width), scratch(absorbed_width)
         gathered, absorbed = scratch(parities * absorbed_width), scratch(parities * absorbed_width)
+        genetic, genetic_out = shaped(x.genetic, (size,)), shaped(out.genetic, (size,))
+        run_in, run_out = shaped(x.run, (width,)), shaped(out.run, (width,))
+        record_in, record_out = shaped(x.record, (traits,)), shaped(out.record, (traits,))
+        run_copy, record_copy = shaped(walk.run_copy, (run_effects,)), shaped(walk.record_copy, (record_effects,))
+        cell, bases, precisions = shaped(walk.cell, (2,)), shaped(basis, (terms,)), shaped(precision, (traits, traits))
+        loadings, mu = shaped(loading, (traits * own_terms, size)), shaped(weighted, (traits,))
         origin = walk.run_record[walk.cow_run[first_cow]]
         energy, at = 0.0, 0
         for cow in range(first_cow, last_cow):
             node, first_run, last_run = np.uint32(walk.cow_node[cow]), walk.cow_run[cow], walk.cow_run[cow + 1]
+            if cow + _AHEAD < last_cow:
+                prefetch(genetic, walk.cow_node[cow + _AHEAD])
+                prefetch(genetic_out, walk.cow_node[cow + _AHEAD])
             if not keep:
                 origin = walk.run_record[first_run]
             for j in range(size):
-                animal[j], animal_sum[j] = x.genetic[node, j], 0.0
+                animal[j], animal_sum[j] = genetic[node, j], 0.0
             clear(gathered, parities * absorbed_width)
             clear(absorbed, parities * absorbed_width)
 
@@ -65,21 +76,22 @@ def record_kernel(known: Sizes) -> Callable[..., float]:
                 clear(curve, width)
                 for t in range(traits):
                     for b in range(own_terms):
-                        total, row = 0.0, loading[parity, t * own_terms + b]
+                        total, row = 0.0, loadings[parity, t * own_terms + b]
                         for j in range(size):
                             total += row[j] * animal[j]
                         curve[t * terms + b] = total
                 for effect in range(run_effects):
-                    copy = np.uint32(walk.run_copy[run, effect])
+                    copy = np.uint32(run_copy[run, effect])
                     for i in range(width):
-                        curve[i] += x.run[copy, i]
+                        curve[i] += run_in[copy, i]
                 clear(own_sum, absorbed_width)
-                for record in range(np.uint64(walk.run_record[run]), np.uint64(walk.run_record[run + 1])):
-                    z, weight = basis[walk.cell[record, 0]], precision[walk.cell[record, 1]]
+                for place in range(walk.run_record[run], walk.run_record[run + 1]):
+                    record, row_of_mu = np.uint64(place), np.uint64(place - origin)
+                    z, weight = bases[cell[record, 0]], precisions[cell[record, 1]]
                     for t in range(traits):
                         total = -values[record, t] if len(values) else 0.0
                         for effect in range(record_effects):
-                            total += x.record[np.uint32(walk.record_copy[record, effect]), t]
+                            total += record_in[np.uint32(record_copy[record, effect]), t]
                         for b in range(terms):
                             total += z[b] * curve[t * terms + b]
                         u[t] = total
@@ -87,7 +99,7 @@ def record_kernel(known: Sizes) -> Callable[..., float]:
                         total = 0.0
                         for s in range(traits):
                             total += weight[t, s] * u[s]
-                        weighted[record - np.uint64(origin), t] = total
+                        mu[row_of_mu, t] = total
                         energy += total * u[t]
                         for b in range(absorbed_terms):
                             own_sum[t * absorbed_terms + b] += z[b] * total
@@ -116,35 +128,36 @@ def record_kernel(known: Sizes) -> Callable[..., float]:
                 for i in range(absorbed_width):
                     own[i] = absorbed[parity * absorbed_width + i]
                 clear(curve_sum, width)
-                for record in range(np.uint64(walk.run_record[run]), np.uint64(walk.run_record[run + 1])):
-                    z, weight = basis[walk.cell[record, 0]], precision[walk.cell[record, 1]]
+                for place in range(walk.run_record[run], walk.run_record[run + 1]):
+                    record, row_of_mu = np.uint64(place), np.uint64(place - origin)
+                    z, weight = bases[cell[record, 0]], precisions[cell[record, 1]]
                     for t in range(traits):
                         total = 0.0
                         for b in range(absorbed_terms):
                             total += z[b] * own[t * absorbed_terms + b]
                         u[t] = total
                     for t in range(traits):
-                        total = weighted[record - np.uint64(origin), t]
+                        total = mu[row_of_mu, t]
                         for s in range(traits):
                             total -= weight[t, s] * u[s]
                         for b in range(terms):
                             curve_sum[t * terms + b] += z[b] * total
-                        weighted[record - np.uint64(origin), t] = total
+                        mu[row_of_mu, t] = total
                         for effect in range(record_effects):
-                            out.record[np.uint32(walk.record_copy[record, effect]), t] += total
+                            record_out[np.uint32(record_copy[record, effect]), t] += total
                 for effect in range(run_effects):
-                    copy = np.uint32(walk.run_copy[run, effect])
+                    copy = np.uint32(run_copy[run, effect])
                     for i in range(width):
-                        out.run[copy, i] += curve_sum[i]
+                        run_out[copy, i] += curve_sum[i]
                 for t in range(traits):
                     for b in range(own_terms):
-                        total, row = curve_sum[t * terms + b], loading[parity, t * own_terms + b]
+                        total, row = curve_sum[t * terms + b], loadings[parity, t * own_terms + b]
                         for j in range(size):
                             animal_sum[j] += row[j] * total
                         if len(own_sums):
                             own_sums[cow, parity, t * own_terms + b] += total
             for j in range(size):
-                out.genetic[node, j] += animal_sum[j]
+                genetic_out[node, j] += animal_sum[j]
         return energy
 
     return pass_over_records

@@ -5,11 +5,14 @@ parallel loops, and leaves the order of every sum to us.
 """
 
 import functools
+import platform
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding
 import numba
-from numba.core import types
+from llvmlite import ir
+from numba.core import cgutils, codegen, types
 from numba.extending import intrinsic
 
 from rrtdm_cli.kernels.cache import cache_folder
@@ -18,6 +21,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _folder = cache_folder()
 numba.config.CACHE_DIR = str(_folder or "")
+# Unrolled small blocks become vector code only with this. numba leaves it off for a fault in older LLVM.
+numba.config.SLP_VECTORIZE = int(llvmlite.binding.llvm_version_info[0] >= 20)
+if numba.config.SLP_VECTORIZE and platform.machine() == "x86_64" and numba.config.CPU_FEATURES is None:
+    # Over the rows of a small block, these instructions take twice the time of plain loads.
+    numba.config.CPU_FEATURES = f"{codegen.get_host_cpu_features()},+prefer-no-gather,+prefer-no-scatter"
 
 # Sums may be reordered and fused, but NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}, "no_cfunc_wrapper": True}
@@ -36,10 +44,12 @@ def hot_kernel(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """A helper that allocates nothing and is merged into its callers, where their constants unroll its loops.
 
+    numba merges it, not LLVM, which would first shape its loops for unknown sizes and then leave them so.
+
     A cached kernel does not notice a change in another file, so it may call helpers from its own file and from
     this package only. The cache's folder is named after this package's source.
     """
-    return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
+    return cast(Function, numba.njit(inline="always", _nrt=False, **_OPTIONS)(function))
 
 
 Sizes = tuple[int, ...]
@@ -92,3 +102,34 @@ def _scratch_matrix(_typing_context: Any, rows: Any, columns: Any) -> Any:
 # kernel, never in a loop, and never with a size that grows with the data.
 scratch: Callable[[int], Any] = intrinsic(_scratch)
 scratch_matrix: Callable[[int, int], Any] = intrinsic(_scratch_matrix)
+
+
+def _shaped(_typing_context: Any, array: Any, row_shape: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        view = context.make_array(array)(context, builder, arguments[0])
+        view.shape = cgutils.pack_array(
+            builder, [builder.extract_value(view.shape, 0), *cgutils.unpack_tuple(builder, arguments[1])]
+        )
+        return view._getvalue()
+
+    return array(array, types.UniTuple(types.intp, array.ndim - 1)), generate
+
+
+def _prefetch(_typing_context: Any, array: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        view = context.make_array(array)(context, builder, arguments[0])
+        start = builder.bitcast(view.data, cgutils.voidptr_t)
+        address = builder.gep(start, [builder.mul(arguments[1], builder.extract_value(view.strides, 0))])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for offset in (0, 64):
+            builder.call(hint, [builder.gep(address, [cgutils.intp_t(offset)]), *map(cgutils.int32_t, (0, 3, 1))])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), generate
+
+
+# The same array, with the shape of its rows stated: constant sizes then leave no multiplications in its indexing.
+shaped: Callable[[Any, tuple[int, ...]], Any] = intrinsic(_shaped)
+# Ask for the first 128 bytes from a row on. Any row number is safe.
+prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)

@@ -5,8 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.kernels.jit import Sizes, scratch, settle, sized
+from rrtdm_cli.kernels.jit import Sizes, prefetch, scratch, settle, shaped, sized
 from rrtdm_cli.pedigree.families import Families
+
+_AHEAD = 16  # nodes
 
 
 class InverseRelationship:
@@ -47,7 +49,11 @@ def _product(known: Sizes) -> Callable[..., float]:
         m, squares = scratch(size), scratch(size)
         for j in range(size):
             squares[j] = 0.0
+        x, out, copies = shaped(x, (size,)), shaped(out, (size,)), shaped(copies, (size,))
+        parents, outlets = shaped(parents, (2,)), shaped(outlets, (2,))
         for node in range(first, last):
+            prefetch(x, parents[min(node + _AHEAD, last - 1), 0])
+            prefetch(copies, outlets[min(node + _AHEAD, last - 1), 0])
             for j in range(size):
                 m[j] = x[node, j]
             for side in range(2):

@@ -10,12 +10,13 @@ import numpy as np
 
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import clear, inverse_root, multiply_transposed, pack, triangle, unpack
-from rrtdm_cli.kernels.jit import Sizes, inline, scratch, scratch_matrix, settle, sized
+from rrtdm_cli.kernels.jit import Sizes, inline, prefetch, scratch, scratch_matrix, settle, shaped, sized
 from rrtdm_cli.pedigree.relationship import InverseRelationship
 
 # The dropped fill doubles what mates' progeny say of the two together. A parent's gain makes up for part of that,
 # which halves the largest eigenvalues of a deep pedigree.
 _COMPENSATION = 1.4
+_AHEAD = 16  # nodes
 
 
 class Sweep:
@@ -149,8 +150,15 @@ def _up_kernel(known: Sizes) -> Callable[..., float]:
         """
         (size,) = settle(known, sizes)
         t, half, whole = scratch(size), scratch(size), scratch(size)
+        r, z, copies, sums = shaped(r, (size,)), shaped(z, (size,)), shaped(copies, (size,)), shaped(sums, (size,))
+        parents, outlets, roots = shaped(parents, (2,)), shaped(outlets, (2,)), shaped(roots, (triangle(size),))
         energy = 0.0
         for node in range(last - 1, first - 1, -1):
+            prefetch(roots, node - _AHEAD)
+            prefetch(roots[:, 32:], node - _AHEAD)
+            prefetch(r, node - _AHEAD)
+            prefetch(z, ready - _AHEAD)
+            prefetch(copies, outlets[max(node - _AHEAD, first), 0])
             needed = parents[node, 1] if outlets[node, 1] < 0 <= parents[node, 1] else node
             while ready > needed:
                 ready -= 1
@@ -196,8 +204,11 @@ def _down_kernel(known: Sizes) -> Callable[..., float]:
         """Oldest first: z = D(t + ½d(sire + dam)), with the parents' values as they were before their corrections."""
         (size,) = settle(known, sizes)
         both, half, whole = scratch(size), scratch(size), scratch(size)
+        z, corrections = shaped(z, (size,)), shaped(corrections, (size,))
+        parents, roots = shaped(parents, (2,)), shaped(roots, (triangle(size),))
         greatest = 0.0
         for node in range(first, last):
+            prefetch(z, parents[min(node + _AHEAD, last - 1), 0])
             clear(both, size)
             for side in range(2):
                 parent = parents[node, side]

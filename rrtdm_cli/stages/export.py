@@ -23,7 +23,7 @@ def jobs(config: Config) -> list[str | None]:
 
 
 def inputs(job: Job) -> Inputs:
-    return Inputs(publication_settings(job), stages=["peddys", "datum", "solve"])
+    return Inputs(publication_settings(job), stages=["peddys", "datum", "solve"], optional=["reliability"])
 
 
 def build(job: Job, folder: Path) -> Entries:
