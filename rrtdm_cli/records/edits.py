@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.inputs import Edit
+from rrtdm_cli.records import needs
 from rrtdm_cli.records.derived import doubles
 from rrtdm_cli.records.verdicts import Verdicts
 from rrtdm_cli.storage.cells import flags
@@ -21,7 +22,7 @@ def weighted_traits(config: Config) -> list[tuple[str, str]]:
 
 def apply_edits(config: Config, keep: dict[str, Edit], columns: dict[str, pa.Array], verdicts: Verdicts) -> None:
     """Faults come first, so that a wrong row is reported as such even if an edit would have removed it."""
-    for name in config.weight_columns():
+    for name in needs.weight_columns(config):
         verdicts.fault(doubles(columns[name]) <= 0, f"the weight {name} is 0 or less", name)
     if config.parities:
         parity = doubles(columns["parity"])

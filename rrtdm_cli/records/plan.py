@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.inputs import Records
+from rrtdm_cli.records import needs
 from rrtdm_cli.storage.table_files import nearest_column
 
 DATES = ("test_date", "calving_date", "birth_date")
@@ -79,12 +80,12 @@ def make_plan(config: Config, records: Records, own: Collection[str], in_pedigre
         need(name, key, available)
         used.update({name} - derived)
 
-    numbers = {*config.number_columns(), *(name for name, edit in records.keep.items() if not edit.values)}
+    numbers = {*needs.number_columns(config), *(name for name, edit in records.keep.items() if not edit.values)}
     dates = {*DATES, *(name for name, edit in records.keep.items() if edit.on_dates)}
     numbers -= derived | {name for name, edit in records.keep.items() if edit.on_dates}
     numbers.update(source for rule in records.derive.values() if not rule.lookup for source in rule.sources)
     numbers.update([records.survival.lifetime] if records.survival else [])
-    ids = {"sire", "dam", *config.animal_columns()}
+    ids = {"sire", "dam", *needs.animal_columns(config)}
     for name in sorted(numbers & (dates | ids)):
         raise InputError(
             f"{config.file}: `{name}` holds {'dates' if name in dates else 'IDs'} but is used as a number; "
@@ -94,7 +95,7 @@ def make_plan(config: Config, records: Records, own: Collection[str], in_pedigre
         numbers=frozenset(numbers),
         dates=frozenset(dates),
         ids=frozenset(ids),
-        labels=frozenset(set(config.level_columns()) - set(config.number_columns()) - dates - derived),
+        labels=frozenset(set(needs.level_columns(config)) - set(needs.number_columns(config)) - dates - derived),
         joined=tuple(name for name in in_pedigree if name in used and name not in (*own, *made, *automatic)),
         automatic=tuple(automatic),
     )
@@ -118,4 +119,4 @@ def _asked_for(config: Config, records: Records) -> Iterator[tuple[str, str]]:
         for effect_name, effect in model.effects.items():
             yield from ((column, f"models.{name}.effects.{effect_name}.by") for column in effect.by)
             yield from ((column, f"models.{name}.effects.{effect_name}.basis") for column in effect.covariates)
-    yield from ((name, "models") for name in (*config.number_columns(), *config.level_columns()))
+    yield from ((name, "models") for name in (*needs.number_columns(config), *needs.level_columns(config)))

@@ -12,7 +12,7 @@ from rrtdm_cli.kernels import threads
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.inputs import Records
 from rrtdm_cli.pedigree.order import ROLES
-from rrtdm_cli.records import survival
+from rrtdm_cli.records import needs, survival
 from rrtdm_cli.records.animals import Animals, known_ids
 from rrtdm_cli.records.derived import derive, from_dates
 from rrtdm_cli.records.edits import apply_edits, final_parities, require_numbers
@@ -105,7 +105,7 @@ class Screening:
                 require_numbers(source, columns[source])
             columns[name], rows, cause = derive(rule, columns)
             undefined.append((rows, cause, rule.sources[0]))
-        for name in self.config.number_columns():
+        for name in needs.number_columns(self.config):
             require_numbers(name, columns[name])
         apply_edits(self.config, self.records.keep, columns, verdicts)
         # After the edits, since `keep` is how a user removes the values that a derivation cannot take.
@@ -135,7 +135,7 @@ class Screening:
         origin = origin[keep]
         accepted = self._accepted(rows, columns, keep, origin)
         other_ids = []
-        for name in self.config.animal_columns():
+        for name in needs.animal_columns(self.config):
             if name != "animal" and not (name in ROLES and name in self.plan.joined):
                 ids = accepted[name].cast(TEXT)
                 absent = np.flatnonzero((self.known.index.find(ids) < 0) & flags(ids.is_valid()))

@@ -10,6 +10,7 @@ from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.inputs import Records, TableSource
 from rrtdm_cli.pedigree.pedigree import UNKNOWN
 from rrtdm_cli.progress import log, progress
+from rrtdm_cli.records import needs
 from rrtdm_cli.records.animals import Animals, warn_of_absent
 from rrtdm_cli.records.edits import weighted_traits
 from rrtdm_cli.records.pedigree_faults import PedigreeFaults
@@ -40,9 +41,9 @@ def inputs(job: Job) -> Inputs:
     if config.records is None:
         return Inputs(settings, _paths(config, config.pedigree))
     columns = {
-        "numbers": config.number_columns(),
-        "levels": config.level_columns(),
-        "animals": config.animal_columns(),
+        "numbers": needs.number_columns(config),
+        "levels": needs.level_columns(config),
+        "animals": needs.animal_columns(config),
         "weights": [list(pair) for pair in weighted_traits(config)],
     }
     edits = {"time": config.time, "parities": config.parities, "later_parities": config.later_parities}

@@ -9,7 +9,8 @@ from rrtdm_cli.model.schema.consistency import model_faults
 from rrtdm_cli.model.schema.estimate import Estimate
 from rrtdm_cli.model.schema.inputs import PedigreeSource, Records
 from rrtdm_cli.model.schema.models import Model
-from rrtdm_cli.model.schema.section import Name, Positive, Section
+from rrtdm_cli.model.schema.section import Name, Section
+from rrtdm_cli.model.schema.solver import Solver
 from rrtdm_cli.model.structure import Structure
 
 
@@ -22,14 +23,6 @@ class Time(Section):
         if self.range[0] >= self.range[1]:
             raise ValueError("`range` must run from an earlier time to a later one")
         return self
-
-
-class Solver(Section):
-    method: Literal["pcg"] = "pcg"
-    max_rounds: Annotated[int, Field(ge=1)] = 2000
-    tolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
-    start: str | None = None
-    checkpoint_seconds: Positive = 180.0
 
 
 class Reliability(Section):
@@ -71,25 +64,3 @@ class Config(Section):
 
     def structure(self, name: str) -> Structure:
         return Structure(self.models[name], self.parities or 1, self.time.range if self.time else None)
-
-    def number_columns(self) -> list[str]:
-        """The records' columns that a model does arithmetic on."""
-        columns = {self.time.column} if self.time else set()
-        if self.parities:
-            columns.add("parity")
-        for model in self.models.values():
-            columns.update(model.traits, model.weights.values(), model.covariates)
-        return sorted(columns)
-
-    def weight_columns(self) -> list[str]:
-        return sorted({column for model in self.models.values() for column in model.weights.values()})
-
-    def level_columns(self) -> list[str]:
-        """The records' columns that an effect is `by`."""
-        effects = (effect for model in self.models.values() for effect in model.effects.values())
-        return sorted({column for effect in effects for column in effect.by})
-
-    def animal_columns(self) -> list[str]:
-        """The records' columns whose IDs must be in the pedigree."""
-        effects = (effect for model in self.models.values() for effect in model.effects_of("genetic").values())
-        return sorted({"animal", *(effect.by[0] for effect in effects)})
