@@ -1,15 +1,43 @@
-"""Diagonal blocks of W′MW for a shared effect's levels, or for sums of them."""
+"""Diagonal blocks of the equations, for an effect's levels or for sums of them."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Walk
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import clear_matrix, triangle, unpack
 from rrtdm_cli.kernels.copies import renumber
 from rrtdm_cli.kernels.jit import Sizes, scratch, scratch_matrix, settle, shaped, sized
+
+
+def genetic_information(equations: Equations) -> np.ndarray:
+    """Each node's diagonal block of W′MW, as a triangle in single precision."""
+    structure, genetic = equations.structure, equations.design.genetic
+    rows, columns = np.tril_indices(genetic.size)
+    information = np.zeros((genetic.levels, len(rows)), np.float32)
+    equations.direct_information(information)
+    for effect in structure.genetic:
+        if effect not in structure.direct:
+            for nodes, blocks in diagonal_shares(equations, effect):
+                information[nodes] += blocks[:, rows, columns]
+    return information
+
+
+def diagonal_blocks(
+    equations: Equations, block: Block, sum_of_level: np.ndarray | None = None, absorb: bool = True
+) -> np.ndarray:
+    """Of C, for each level of a fixed or random block, or for each sum of its levels."""
+    members = np.ones(block.levels, np.uint8) if sum_of_level is None else np.bincount(sum_of_level)
+    blocks = np.zeros((len(members), block.size, block.size))
+    if block.type == "random":
+        blocks += members[:, None, None] * np.eye(block.size)
+    for effect in block.effects:
+        for levels, shares in diagonal_shares(equations, effect, sum_of_level, absorb):
+            blocks[levels] += shares
+    return blocks
 
 
 def diagonal_shares(
@@ -26,6 +54,7 @@ def diagonal_shares(
     parities, width, unknowns = loading.shape
     sums = 0 if sum_of_level is None else int(sum_of_level.max(initial=0)) + 1
     shape = (sizes.traits, values.shape[1], sizes.absorbed_terms, sizes.own_parities, by_run)
+    absorption = equations.absorption if absorb else equations.no_absorption
     add_blocks = _diagonal_kernel(shape, datum.large)
 
     def of_part(part: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -40,8 +69,7 @@ def diagonal_shares(
         links = np.empty((most, width, sizes.own_parities * sizes.traits * sizes.absorbed_terms))
         place = (datum.column(effect), int(datum.rows(effect).start + own.start), slot)
         work = (np.full(len(level), -1, np.int32), np.empty((most, 3), np.int64), links)
-        absorption = equations.absorption[part] if absorb else np.zeros(len(equations.absorption[part]))
-        add_blocks(*records.cows_of(part), *equations.tables, absorption, values, *place, *work, blocks)
+        add_blocks(*records.cows_of(part), *equations.tables, absorption[part], values, *place, *work, blocks)
 
         shares = []
         for number, factor in enumerate(loading):
@@ -118,10 +146,13 @@ def _diagonal_kernel(known: Sizes) -> Callable[..., None]:
                                     link[t * terms + a, parity * absorbed_width + s * absorbed_terms + b] += (
                                         factor * z[b]
                                     )
-            unpack(absorption[at:], (parity + 1) * absorbed_width, k)
+            if len(absorption):
+                unpack(absorption[at:], (parity + 1) * absorbed_width, k)
             at += triangle((parity + 1) * absorbed_width)
             for listed in range(count):
                 entry_of_slot[entries[listed, 0]] = -1
+                if not len(absorption):
+                    continue
                 block, link = out[entries[listed, 0]], links[listed]
                 for p in range(np.uint64(entries[listed, 1]), np.uint64(entries[listed, 2] + 1)):
                     for q in range(np.uint64(entries[listed, 1]), np.uint64(entries[listed, 2] + 1)):

@@ -4,6 +4,7 @@ C = W′MW + prior and b = W′My, where W maps the unknowns onto the records an
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Equations:
         self.tables = (records.walk, design.basis, design.precision)
         self.direct_loading = design.on_basis(structure.direct, sizes.own_parities, sizes.own_terms, sizes.genetic)
         self.absorbed_loading = design.on_basis(structure.absorbed, sizes.own_parities, sizes.own_terms, sizes.absorbed)
-        self.absorption = self._absorb()
+        self.no_absorption = [np.empty(0) for _ in records.parts]
         self.most_records_a_cow = records.most_records_a_cow
 
         self._pass = record_kernel(sizes, datum.large)
@@ -100,13 +101,15 @@ class Equations:
     def direct_information(self, out: np.ndarray) -> None:
         """Each cow's diagonal block of W′MW for her direct genetic effects, as a triangle in her node's row."""
         records, inform = self.datum.records, information_kernel(self.design.sizes, self.datum.large)
-        loading = flat_loading(self.direct_loading)
+        loading, absorption = flat_loading(self.direct_loading), self.absorption
         threads.each(
-            lambda part: inform(*records.cows_of(part), *self.tables, loading, self.absorption[part], out),
+            lambda part: inform(*records.cows_of(part), *self.tables, loading, absorption[part], out),
             records.parts,
         )
 
-    def _absorb(self) -> list[np.ndarray]:
+    @cached_property
+    def absorption(self) -> list[np.ndarray]:
+        """Each part's triangles K. Fetch it before the threads start, so that it is made once and by all of them."""
         records, sizes = self.datum.records, self.design.sizes
         triangles = [np.empty(length) for length in absorption_lengths(records, sizes)]
         if sizes.absorbed:
@@ -149,6 +152,8 @@ class Equations:
         sums = Unknowns(design.genetic.of(out), *self._copies_out)
         own = np.empty((0, 0, 0)) if own_sums is None else own_sums
 
+        absorption = self.absorption if absorb else self.no_absorption
+
         def of_effect(copies: Unknowns, effect: str) -> np.ndarray:
             return (copies.run if effect in datum.run_effects else copies.record)[datum.rows(effect)]
 
@@ -168,8 +173,7 @@ class Equations:
                 copies.fill(part, block.of(x), loading, copies_in)
             rows = len(values[records.records_of(part)]) if take else self.most_records_a_cow
             weighted = np.empty((rows, design.sizes.traits))
-            absorption = self.absorption[part] if absorb else np.empty(0)
-            arrays = (self.direct_loading, absorption, values, unknowns, sums, weighted, take is not None, own)
+            arrays = (self.direct_loading, absorption[part], values, unknowns, sums, weighted, take is not None, own)
             energy = self._pass(*records.cows_of(part), *self.tables, *arrays)
             if take:
                 take(part, np.negative(weighted, out=weighted))

@@ -66,7 +66,7 @@ def _records_part(
     direct = design.on_basis(equations.structure.direct, sizes.own_parities, sizes.terms, sizes.genetic)
     first, parities, direct_width = add_map(design.genetic, direct, sizes.run_effects)
     node_column = (first + sums[design.genetic] * (parities * direct_width)).astype(np.int32)
-    add_cows = _projection_kernel(sizes, datum.large)
+    add_cows, absorption = _projection_kernel(sizes, datum.large), equations.absorption
     most = min(columns, equations.most_records_a_cow * (positions.size + sizes.traits * sizes.record_effects))
 
     def of_parts(parts: np.ndarray) -> np.ndarray:
@@ -77,7 +77,7 @@ def _records_part(
         layout = (run_column, record_column, node_column, direct_width, positions)
         for part in parts:
             add_cows(
-                *records.cows_of(part), *equations.tables, equations.absorption[part], *layout, *work, run_uses, half
+                *records.cows_of(part), *equations.tables, absorption[part], *layout, *work, run_uses, half
             )
         return half
 

@@ -112,7 +112,7 @@ def _shaped(_typing_context: Any, array: Any, row_shape: Any) -> Any:
         )
         return view._getvalue()
 
-    return array(array, types.UniTuple(types.intp, array.ndim - 1)), generate
+    return array(array, numba.types.UniTuple(types.intp, array.ndim - 1)), generate
 
 
 def _prefetch(_typing_context: Any, array: Any, row: Any) -> Any:

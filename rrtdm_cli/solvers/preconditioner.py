@@ -3,7 +3,7 @@
 import numpy as np
 
 from rrtdm_cli.equations.design import Block
-from rrtdm_cli.equations.diagonal import diagonal_shares
+from rrtdm_cli.equations.diagonal import diagonal_blocks, genetic_information
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.projection import project
 from rrtdm_cli.solvers.inverses import SemidefiniteSolver, pseudo_inverses, times_blocks
@@ -43,33 +43,6 @@ class Preconditioner:
         for (block, sums), correction in zip(self._national.items(), corrections[1:], strict=True):
             sums.spread(correction, block.of(z))
         return energy + float(right @ solution), self._sweep.down(self._genetic.of(z), corrections[0])
-
-
-def genetic_information(equations: Equations) -> np.ndarray:
-    """Each node's diagonal block of W′MW, as a triangle in single precision."""
-    structure, genetic = equations.structure, equations.design.genetic
-    rows, columns = np.tril_indices(genetic.size)
-    information = np.zeros((genetic.levels, len(rows)), np.float32)
-    equations.direct_information(information)
-    for effect in structure.genetic:
-        if effect not in structure.direct:
-            for nodes, blocks in diagonal_shares(equations, effect):
-                information[nodes] += blocks[:, rows, columns]
-    return information
-
-
-def diagonal_blocks(
-    equations: Equations, block: Block, sum_of_level: np.ndarray | None = None, absorb: bool = True
-) -> np.ndarray:
-    """Of C, for each level of a fixed or random block, or for each sum of its levels."""
-    members = np.ones(block.levels, np.uint8) if sum_of_level is None else np.bincount(sum_of_level)
-    blocks = np.zeros((len(members), block.size, block.size))
-    if block.type == "random":
-        blocks += members[:, None, None] * np.eye(block.size)
-    for effect in block.effects:
-        for levels, shares in diagonal_shares(equations, effect, sum_of_level, absorb):
-            blocks[levels] += shares
-    return blocks
 
 
 class _Diagonals:

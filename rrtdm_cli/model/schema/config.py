@@ -9,6 +9,7 @@ from rrtdm_cli.model.schema.consistency import model_faults
 from rrtdm_cli.model.schema.estimate import Estimate
 from rrtdm_cli.model.schema.inputs import PedigreeSource, Records
 from rrtdm_cli.model.schema.models import Model
+from rrtdm_cli.model.schema.proofs import Deregression, Reliability, YieldDeviations
 from rrtdm_cli.model.schema.section import Name, Section
 from rrtdm_cli.model.schema.solver import Solver
 from rrtdm_cli.model.structure import Structure
@@ -25,10 +26,6 @@ class Time(Section):
         return self
 
 
-class Reliability(Section):
-    method: Literal["adjusted", "mtedc", "exact", "sampling"] = "adjusted"
-
-
 class Config(Section):
     version: Annotated[int, Field(ge=1, le=1)] = 1
     output: str = "results"
@@ -40,6 +37,8 @@ class Config(Section):
     models: dict[Name, Model] = Field(default_factory=dict)
     solver: Solver = Solver()
     reliability: Reliability = Reliability()
+    dyd: YieldDeviations = YieldDeviations()
+    deregress: dict[Name, Deregression] = Field(default_factory=dict)
     estimate: Estimate = Estimate()
 
     _file: Path = PrivateAttr(default=Path("evaluation.yaml"))
@@ -51,6 +50,9 @@ class Config(Section):
         for name, model in self.models.items():
             for fault in model_faults(model, self.parities, self.time.range if self.time else None):
                 raise ValueError(f"models.{name}.{fault}")
+        for name, entry in self.deregress.items():
+            if entry.file is None and name not in self.models:
+                raise ValueError(f"deregress.{name}: there is no such model; name it after one, or give it `proofs`")
         return self
 
     @property
