@@ -46,6 +46,11 @@ class Structure:
         return tuple(name for name in self.genetic if self._all_by_animal((name,)))
 
     @property
+    def own_curves(self) -> tuple[str, ...]:
+        """Those of `direct` that run over time."""
+        return tuple(name for name in self.direct if self.model.effects[name].is_curve)
+
+    @property
     def level_sets(self) -> list[tuple[str, ...]]:
         """The effects with levels of their own: each fixed one, and each set of correlated random ones."""
         fixed = [(name,) for name in self.model.effects_of("fixed")]

@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Iterable, Iterator
 
 from rrtdm_cli.model.schema.bases import AliSchaeffer, Spline
+from rrtdm_cli.model.schema.expressions import Expression
 from rrtdm_cli.model.schema.models import Model
 from rrtdm_cli.model.structure import Structure
 
@@ -97,15 +98,42 @@ def _size_faults(structure: Structure) -> Iterator[str]:
 def _expression_faults(model: Model, parities: int | None, time_range: TimeRange) -> Iterator[str]:
     curves = [effect for effect in model.effects_of("genetic").values() if effect.is_curve]
     for name, expression in model.expressions.items():
+        if expression.index:
+            continue
         if not curves or not time_range:
             yield f"expressions.{name}: no genetic effect is a curve over time; give one a `basis`, or remove this"
             return
         for day in expression.days:
             if not time_range[0] <= day <= time_range[1]:
                 yield f"expressions.{name}: {day:g} is outside `time.range`, where curves mean nothing; stay within it"
+        for trait in expression.traits or []:
+            if trait not in model.traits:
+                yield f"expressions.{name}.traits: {_not_among(trait, model.traits, 'traits')}"
+        if expression.maturity and not ((parities or 1) > 1 and any(effect.per_parity for effect in curves)):
+            yield f"expressions.{name}.maturity: this compares parities; give two or more a `per_parity` genetic curve"
+        if not expression.is_linear:
+            structure = Structure(model, parities or 1, time_range)
+            yield from (f"expressions.{name}{fault}" for fault in _nonlinear_faults(structure, expression, time_range))
         if (weights := expression.parity_weights) is None:
             continue
         if not any(effect.per_parity for effect in curves):
             yield f"expressions.{name}.parity_weights: no genetic curve is `per_parity`; remove the weights"
         if len(weights) != parities:
             yield f"expressions.{name}.parity_weights: {len(weights)} weights for {parities} parities; give one each"
+
+
+def _nonlinear_faults(structure: Structure, expression: Expression, time_range: tuple[float, float]) -> Iterator[str]:
+    if not structure.own_curves:
+        yield ": this needs a genetic curve `by: animal`; add one, or remove this"
+    if len(expression.traits or structure.model.traits) > 1:
+        yield ": its `means` are of one trait; name it, as in `traits: [milk]`"
+    parities = list(range(1, structure.parities_of(structure.own_curves[0]) + 1))
+    if expression.means_by_parity and sorted(expression.means_by_parity) != parities:
+        yield f".means: give one curve, or one for each of the genetic curve's parities, 1 to {parities[-1]}"
+    if expression.parity_weights and len(expression.parity_weights) != len(parities):
+        yield ".parity_weights: the animal's own genetic curve has other parities; give one weight each"
+    for times in map(expression.mean_curve, parities):
+        if min(times) < time_range[0] or max(times) > time_range[1]:
+            yield ".means: a time is outside `time.range`, where curves mean nothing; stay within it"
+        if not all(min(times) <= day <= max(times) for day in expression.days):
+            yield ".means: they do not cover both days of the ratio; give a mean for each"

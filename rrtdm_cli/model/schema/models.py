@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from rrtdm_cli.model.schema.bases import Basis, Covariates
+from rrtdm_cli.model.schema.expressions import Expression
 from rrtdm_cli.model.schema.section import Breaks, Columns, Name, Section
 
 # A number, a list of rows, a file name, or one of these for each parity. `params` reads it and names its faults.
@@ -54,27 +55,6 @@ class Residual(Section):
     def _bare_variance(cls, keys: Any) -> Any:
         by_parity = isinstance(keys, dict) and all(str(key).isdigit() for key in keys)
         return keys if isinstance(keys, dict) and not by_parity else {"variances": keys}
-
-
-class Expression(Section):
-    sum: tuple[int, int] | None = None
-    mean: tuple[int, int] | None = None
-    at: float | None = None
-    difference: tuple[float, float] | None = None
-    parity_weights: list[float] | None = None
-
-    @model_validator(mode="after")
-    def _check_kind(self) -> Self:
-        if [self.sum, self.mean, self.at, self.difference].count(None) != 3:
-            raise ValueError("give exactly one of `sum`, `mean`, `at` and `difference`")
-        if (days := self.sum or self.mean) and days[0] > days[1]:
-            raise ValueError(f"day {days[0]} is after day {days[1]}; put the earlier day first")
-        return self
-
-    @property
-    def days(self) -> tuple[float, ...]:
-        """The times that it names."""
-        return self.sum or self.mean or self.difference or (self.at or 0.0,)
 
 
 class Base(Section):
