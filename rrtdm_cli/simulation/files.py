@@ -1,6 +1,7 @@
 """Write a simulated evaluation's folder."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import date
 from functools import partial
 from pathlib import Path
@@ -19,40 +20,55 @@ from rrtdm_cli.simulation.population import Population, breed
 from rrtdm_cli.simulation.records import Recording
 
 PARAMETERS, RECORDS, PEDIGREE, TRUTH = "evaluation.yaml", "records.parquet", "pedigree.parquet", "truth.parquet"
+HERDS = "true_herds.parquet"
 _ANIMALS_A_BLOCK = 1 << 18
 _REPETITIVE = ["herd", "region", "parity", "calving_date", "age_class", "calving_interval", "test_date", "scheme"]
 
 
-def simulate(folder: Path, cows: int, seed: int, until: date | None = None) -> None:
+def simulate(
+    folder: Path, cows: int, seed: int, until: date | None = None, herd_sd: tuple[float, float] = (1, 1)
+) -> None:
     """With `until`, the files are those that the same population would have had on that day."""
     last_day = design.LAST_DAY if until is None else (until - date(1970, 1, 1)).days
     if last_day < design.FIRST_DAY + 365:
         raise InputError(f"--until {until}: records begin in {design.FIRST_YEAR}; choose a day in a later year")
-    drafts = {name: folder / f".{name}.partial" for name in (PARAMETERS, RECORDS, PEDIGREE, TRUTH)}
-    _check_replaceable(folder, list(drafts))
-    folder.mkdir(parents=True, exist_ok=True)
-
-    log.info("simulate: breeding %s cows and their ancestors", f"{cows:,}")
-    population = breed(cows, seed)
-    # Younger animals can have neither records nor progeny with records.
-    animals = int(np.searchsorted(population.animals.birth, last_day - design.YOUNGEST_CALVING, side="right"))
-    blocks = [slice(start, min(start + _ANIMALS_A_BLOCK, animals)) for start in range(0, animals, _ANIMALS_A_BLOCK)]
-    recording = Recording.of(population, last_day)
-    try:
+    varied = herd_sd != (1, 1)
+    with drafting(folder, [PARAMETERS, RECORDS, PEDIGREE, TRUTH, *[HERDS] * varied]) as drafts:
+        log.info("simulate: breeding %s cows and their ancestors", f"{cows:,}")
+        population = breed(cows, seed)
+        # Younger animals can have neither records nor progeny with records.
+        animals = int(np.searchsorted(population.animals.birth, last_day - design.YOUNGEST_CALVING, side="right"))
+        starts = range(0, animals, _ANIMALS_A_BLOCK)
+        blocks = [slice(start, min(start + _ANIMALS_A_BLOCK, animals)) for start in starts]
+        recording = Recording.of(population, last_day, herd_sd)
         drafts[PARAMETERS].write_text(parameter_file(cows, seed), encoding="utf-8")
         records = _write(
             drafts[RECORDS], "cows", recording.records, recording.blocks(), ["animal", "milk", *_REPETITIVE]
         )
-        _write(drafts[PEDIGREE], "animals", partial(_pedigree, population), blocks, ["sire", "sex", "birth_date"])
+        _write(drafts[PEDIGREE], "animals", population.pedigree, blocks, ["sire", "sex", "birth_date"])
         _write(drafts[TRUTH], "true values", partial(_truth, population), blocks, [])
+        if varied:
+            herds = np.arange(len(population.herds)) + 1
+            pq.write_table(pa.table({"herd": herds, "sd": recording.herd_sd}), drafts[HERDS])
+    log.info(
+        "simulate: %s records and %s animals; next, rrtdm run %s", f"{records:,}", f"{animals:,}", folder / PARAMETERS
+    )
+
+
+@contextmanager
+def drafting(folder: Path, names: list[str]) -> Iterator[dict[str, Path]]:
+    """Where to write each file. They take their names only once all are whole."""
+    _check_replaceable(folder, names)
+    drafts = {name: (folder / name).with_name(f".{Path(name).name}.partial") for name in names}
+    for draft in drafts.values():
+        draft.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        yield drafts
         for name, draft in drafts.items():
             draft.replace(folder / name)
     finally:
         for draft in drafts.values():
             draft.unlink(missing_ok=True)
-    log.info(
-        "simulate: %s records and %s animals; next, rrtdm run %s", f"{records:,}", f"{animals:,}", folder / PARAMETERS
-    )
 
 
 def _check_replaceable(folder: Path, names: list[str]) -> None:
@@ -77,19 +93,6 @@ def _write(path: Path, unit: str, make: Callable[[slice], pa.Table], blocks: lis
             rows += len(table)
             advance(block.stop - block.start)
     return rows
-
-
-def _pedigree(population: Population, block: slice) -> pa.Table:
-    male = population.animals.male
-    return pa.table(
-        {
-            "animal": animal_ids(np.arange(block.start, block.stop), male),
-            "sire": animal_ids(population.matings.sire[block], male),
-            "dam": animal_ids(population.matings.dam[block], male),
-            "birth_date": pa.array(population.animals.birth[block], pa.date32()),
-            "sex": pa.array(["F", "M"]).take(male[block].astype(np.int8)),
-        }
-    )
 
 
 def _truth(population: Population, block: slice) -> pa.Table:

@@ -7,12 +7,16 @@ from rrtdm_cli.simulation import design
 HEADING = "# Written by `rrtdm simulate`"
 
 
+def heading(count: int, seed: int, unit: str) -> str:
+    return f"{HEADING} for {count:,} {unit}, with seed {seed}. The true breeding values are in truth.parquet."
+
+
 def parameter_file(cows: int, seed: int) -> str:
     blocks = variance_blocks()
     weights = ", ".join(f"{scheme}: {weight}" for scheme, weight in design.SCHEME_WEIGHTS.items())
     days = [design.FIRST_DIM, design.LAST_DIM]
     return f"""\
-{HEADING} for {cows:,} cows, with seed {seed}. The true breeding values are in truth.parquet.
+{heading(cows, seed, "cows")}
 version: 1
 output: results
 

@@ -3,12 +3,21 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
-from rrtdm_cli.pedigree.inbreeding import inbreeding_coefficients, mendelian_variances
 from rrtdm_cli.simulation.dams import Animals, trace_dams
-from rrtdm_cli.simulation.design import MEAN_CURVES, PARITIES, PERIOD_YEARS, REGIONS, SEASON_MONTHS, curve_columns
+from rrtdm_cli.simulation.design import (
+    GENETIC,
+    MEAN_CURVES,
+    PARITIES,
+    PERIOD_YEARS,
+    REGIONS,
+    SEASON_MONTHS,
+    curve_columns,
+)
 from rrtdm_cli.simulation.genetics import breeding_values
 from rrtdm_cli.simulation.herds import Cows, Herds, draw_cows, draw_herds
+from rrtdm_cli.simulation.identities import animal_ids
 from rrtdm_cli.simulation.selection import Matings, mate
 
 _CURVE_CLASSES = {
@@ -31,20 +40,28 @@ class Population:
     breeding_values: np.ndarray  # animals × coefficients
     fixed_curves: np.ndarray  # an axis for each of `curve_columns`, then the terms
 
+    def pedigree(self, block: slice) -> pa.Table:
+        male = self.animals.male
+        return pa.table(
+            {
+                "animal": animal_ids(np.arange(block.start, block.stop), male),
+                "sire": animal_ids(self.matings.sire[block], male),
+                "dam": animal_ids(self.matings.dam[block], male),
+                "birth_date": pa.array(self.animals.birth[block], pa.date32()),
+                "sex": pa.array(["F", "M"]).take(male[block].astype(np.int8)),
+            }
+        )
 
-def breed(cows: int, seed: int) -> Population:
+
+def breed(cows: int, seed: int, genetic: np.ndarray = GENETIC) -> Population:
     random = np.random.default_rng(seed)
     herds = draw_herds(cows, random)
     recorded = draw_cows(herds, random)
     animals = trace_dams(recorded, random)
     matings = mate(animals, random)
-    values = breeding_values(matings, _mendelian_variance(matings), animals.cohorts(), random)
-    return Population(seed, herds, recorded, animals, matings, values, _fixed_curves(cows, random))
-
-
-def _mendelian_variance(matings: Matings) -> np.ndarray:
     parents = np.column_stack([matings.sire, matings.dam])
-    return mendelian_variances(parents, inbreeding_coefficients(parents))
+    values = breeding_values(parents, matings.mendelian_draw, genetic, animals.cohorts(), random)
+    return Population(seed, herds, recorded, animals, matings, values, _fixed_curves(cows, random))
 
 
 def _fixed_curves(cows: int, random: np.random.Generator) -> np.ndarray:

@@ -8,10 +8,9 @@ import pyarrow as pa
 from rrtdm_cli.simulation import design
 from rrtdm_cli.simulation.genetics import correlated
 from rrtdm_cli.simulation.identities import animal_ids
-from rrtdm_cli.simulation.lactations import Lactations, draw_lactations
+from rrtdm_cli.simulation.lactations import Lactations, draw_lactations, draw_tests
 from rrtdm_cli.simulation.population import Population
 
-_MISSED = 0.02
 _COWS_A_BLOCK = 1 << 15
 
 
@@ -22,15 +21,16 @@ class Recording:
     population: Population
     herd_test_day: np.ndarray  # (herds × tests) × parities
     until: int
+    herd_sd: np.ndarray  # what multiplies each herd's genetic, permanent and residual parts
 
     @classmethod
-    def of(cls, population: Population, until: int) -> "Recording":
+    def of(cls, population: Population, until: int, herd_sd: tuple[float, float]) -> "Recording":
         random, herds = np.random.default_rng([population.seed, 1]), population.herds
         years = (herds.test_day - design.FIRST_DAY) / 365.25
         day = herds.level[:, None] + herds.trend[:, None] * years + 0.8 * np.sin(2 * np.pi * years)
         day += random.normal(0, 1.2, day.shape)
         effects = day.reshape(-1, 1) + random.normal(0, 0.5, (day.size, design.PARITIES))
-        return cls(population, effects.astype(np.float32), until)
+        return cls(population, effects.astype(np.float32), until, random.permutation(np.linspace(*herd_sd, len(herds))))
 
     def blocks(self) -> list[slice]:
         cows = len(self.population.cows.herd)
@@ -41,7 +41,7 @@ class Recording:
         random = np.random.default_rng([population.seed, 2, block.start])
         lactations = draw_lactations(population, block, random)
         curves = self._curves(lactations, block, random)
-        lactation, test = self._tests(lactations, random)
+        lactation, test = draw_tests(herds, lactations, random)
 
         herd, parity, calving = lactations.herd[lactation], lactations.parity[lactation], lactations.calving[lactation]
         day = herds.test_day.ravel()[test]
@@ -51,7 +51,7 @@ class Recording:
         stage = np.searchsorted(design.RESIDUAL_BREAKS, days, side="right") - 1
         variance = design.RESIDUAL_VARIANCES[parity, stage[dim]] / np.array([*design.SCHEME_WEIGHTS.values()])[scheme]
         milk = self.herd_test_day[test, parity] + np.einsum("rt,rt->r", curves[lactation], design.basis(days)[dim])
-        milk += np.sqrt(variance) * random.standard_normal(len(milk))
+        milk += self.herd_sd[herd] * np.sqrt(variance) * random.standard_normal(len(milk))
 
         ids = animal_ids(population.animals.of_cow[block], population.animals.male)
         table = pa.table(
@@ -85,14 +85,5 @@ class Recording:
             "region": population.herds.region[lactations.herd],
         }
         fixed = population.fixed_curves[tuple(classes[by] for by in design.curve_columns(len(population.cows.herd)))]
-        return fixed + own.reshape(-1, design.PARITIES, design.TERMS)[lactations.cow, lactations.parity]
-
-    def _tests(self, lactations: Lactations, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Each record's lactation, and its index among all herds' test days."""
-        herds = self.population.herds
-        first = herds.next_test(lactations.herd, lactations.calving + design.FIRST_DIM)
-        counts = np.maximum(herds.next_test(lactations.herd, lactations.last_day + 1) - first, 0)
-        lactation = np.repeat(np.arange(len(counts)), counts)
-        place = np.arange(len(lactation)) - (np.cumsum(counts) - counts)[lactation]
-        present = (place == 0) | (random.random(len(place)) > _MISSED)
-        return lactation[present], (first[lactation] + place)[present]
+        own = own.reshape(-1, design.PARITIES, design.TERMS)[lactations.cow, lactations.parity]
+        return fixed + self.herd_sd[lactations.herd, None] * own
