@@ -15,6 +15,7 @@ from rrtdm_cli.equations.record_pass import Unknowns, record_kernel
 from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.model.structure import Structure
 from rrtdm_cli.pedigree.relationship import InverseRelationship
+from rrtdm_cli.storage.arrays import release
 
 # Is given a part and M(y − Wx) for its records, which is R⁻¹ times their residuals. Parts come side by side.
 TakeResiduals = Callable[[int, np.ndarray], None]
@@ -175,6 +176,7 @@ class Equations:
             weighted = np.empty((rows, design.sizes.traits))
             arrays = (self.direct_loading, absorption[part], values, unknowns, sums, weighted, take is not None, own)
             energy = self._pass(*records.cows_of(part), *self.tables, *arrays)
+            release(values[records.records_of(part)])  # the rounds do without them
             if take:
                 take(part, np.negative(weighted, out=weighted))
             return float(energy)

@@ -76,9 +76,7 @@ def _records_part(
         run_uses = np.empty((positions.size, 3), np.uint32)
         layout = (run_column, record_column, node_column, direct_width, positions)
         for part in parts:
-            add_cows(
-                *records.cows_of(part), *equations.tables, absorption[part], *layout, *work, run_uses, half
-            )
+            add_cows(*records.cows_of(part), *equations.tables, absorption[part], *layout, *work, run_uses, half)
         return half
 
     half = np.zeros((columns, columns))

@@ -98,3 +98,29 @@ def invert(matrix: np.ndarray, size: int, row: np.ndarray) -> None:
                 matrix[i, j] = (0.0 if j == m else matrix[i, j]) - factor * row[j]
         for j in range(size):
             matrix[m, j] = row[j]
+
+
+@inline
+def semidefinite_root(matrix: np.ndarray, size: int, scale: np.ndarray, root: np.ndarray) -> None:
+    """The upper triangular U with U′U = matrix, which is overwritten.
+
+    A pivot that is mere rounding beside its entry of `scale` leaves a row of zeros.
+    """
+    for m in range(size):
+        pivot = matrix[m, m]
+        factor = 1.0 / np.sqrt(pivot) if pivot > 1e-11 * scale[m] else 0.0
+        for j in range(size):
+            root[m, j] = factor * matrix[m, j] if j >= m else 0.0
+        for i in range(m + 1, size):
+            factor = root[m, i]
+            for j in range(size):
+                matrix[i, j] -= factor * root[m, j]
+
+
+@inline
+def quadratic_form(matrix: np.ndarray, size: int, vector: np.ndarray) -> float:
+    total = 0.0
+    for i in range(size):
+        for j in range(size):
+            total += vector[i] * matrix[i, j] * vector[j]
+    return total

@@ -3,11 +3,11 @@
 import numpy as np
 import pyarrow as pa
 
+from rrtdm_cli.equations.diagonal import diagonal_blocks
 from rrtdm_cli.equations.levels import ColumnCodes
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.kernels.jit import hot_kernel
 from rrtdm_cli.solvers.inverses import pseudo_inverses
-from rrtdm_cli.equations.diagonal import diagonal_blocks
 from rrtdm_cli.storage.keys import RowIndex
 
 

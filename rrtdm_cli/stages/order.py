@@ -10,6 +10,9 @@ STAGES = (
     ("peddys", "Order the pedigree; find inbreeding and groups."),
     ("datum", "Renumber and pack the records for iteration."),
     ("solve", "Solve the mixed model equations."),
+    ("reliability", "Find the reliability of every published value."),
+    ("dyd", "Find daughter yield deviations and cows' yield deviations."),
+    ("deregress", "Deregress bulls' proofs."),
     ("export", "Write the breeding values."),
 )
 

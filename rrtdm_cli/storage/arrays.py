@@ -1,6 +1,7 @@
 """Keep a dataclass of arrays as one .npy file a field."""
 
 import dataclasses
+import mmap
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,3 +25,13 @@ def load_arrays(folder: Path, kind: type[Arrays]) -> Arrays:
 def load_array(path: Path) -> np.ndarray:
     # Copy-on-write, since numba would compile every kernel a second time for read-only arrays.
     return np.asarray(np.load(path, mmap_mode="c", allow_pickle=False))
+
+
+def release(stretch: np.ndarray) -> None:
+    """Let an unchanged stretch of a loaded array leave resident memory until it is next read. Others are left alone."""
+    owner: Any = stretch
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    if isinstance(owner, mmap.mmap) and stretch.nbytes >= 1 << 20:
+        offset = stretch.ctypes.data - np.frombuffer(owner, np.uint8).ctypes.data
+        owner.madvise(mmap.MADV_DONTNEED, offset - offset % mmap.PAGESIZE, stretch.nbytes)

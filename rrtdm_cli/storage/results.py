@@ -23,7 +23,7 @@ def pieces(rows: int) -> list[slice]:
     return [slice(start, min(start + ROWS_A_PIECE, rows)) for start in range(0, max(rows, 1), ROWS_A_PIECE)]
 
 
-def number_table(keys: pa.Table, names: list[str], numbers: np.ndarray) -> pa.Table:
+def number_table(keys: pa.Table, names: list[str], numbers: Iterable[np.ndarray]) -> pa.Table:
     """`keys`, then a column for each row of `numbers`, with NaN as null."""
     columns = [pa.array(row, from_pandas=True) for row in numbers]
     return pa.table([*keys.columns, *columns], [*keys.column_names, *names])

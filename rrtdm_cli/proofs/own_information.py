@@ -1,0 +1,291 @@
+"""What each animal's own records say of its genetic unknowns: the first step of Liu's method.
+
+B = Z′R⁻¹Z − Σ Z′R⁻¹X H⁺ X′R⁻¹Z over her contemporary groups, on her curves. With N the covariance of everything else
+that those curves hold, Ψ = L′(B⁻¹ + N)⁻¹L. For a maternal effect, a dam's own records are those of her young.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rrtdm_cli.equations.operator import Equations, flat_loading
+from rrtdm_cli.equations.packed import Walk
+from rrtdm_cli.kernels import threads
+from rrtdm_cli.kernels.blocks import (
+    clear,
+    clear_matrix,
+    inverse_root,
+    multiply,
+    multiply_transposed,
+    pack,
+    semidefinite_root,
+)
+from rrtdm_cli.kernels.jit import Sizes, scratch, scratch_matrix, settle, shaped, sized
+from rrtdm_cli.model.bases import effect_values
+from rrtdm_cli.proofs.contemporaries import group_inverses
+
+# Of a herd mate's genetic variance, what a known sire leaves open: Mendelian sampling and the dam's quarter.
+_UNKNOWN_IN_A_MATE = 0.75
+
+
+def own_information(equations: Equations, own_shares: np.ndarray | None, dtype: type) -> np.ndarray:
+    """(nodes, triangle).
+
+    With `own_shares`, her herd mates' lasting errors count too. They do not average out over her test days, as Liu's B
+    has them do: in a group of n, the mean of the others adds 1/(n − 1) of their variance to N.
+    """
+    structure, design = equations.structure, equations.design
+    effects = structure.model.effects
+    information: np.ndarray = np.zeros(
+        (design.genetic.levels, design.genetic.size * (design.genetic.size + 1) // 2), dtype
+    )
+    # By column of IDs, the genetic effects and the random ones that belong to that animal.
+    columns = dict.fromkeys(effects[name].by[0] for name in structure.genetic)
+    owned = {
+        column: [name for name, keys in effects.items() if keys.type != "fixed" and keys.by == [column]]
+        for column in ["animal", *columns]
+    }
+    curves = _Curves(equations, [name for names in owned.values() for name in names], own_shares)
+    for column in columns:
+        genetic = [name for name in owned[column] if name in structure.genetic]
+        if column == "animal":
+            noise = curves.covariance([name for name in curves.effects if name not in genetic])
+            for nodes, blocks in threads.stream(curves.reader(curves.loading(genetic), noise, None), curves.parts):
+                information[nodes] += blocks
+        else:
+            _add_from_young(curves, genetic, [name for name in owned[column] if name not in genetic], information)
+    return information
+
+
+def _add_from_young(curves: "_Curves", genetic: list[str], lasting: list[str], information: np.ndarray) -> None:
+    """Sum over the young for the dam's genetic and lasting effects together, and then absorb the latter."""
+    target = np.hstack([curves.loading(genetic), *(curves.loading([name]) for name in lasting)])
+    noise = curves.covariance([name for name in curves.effects if name not in genetic + lasting])
+    size, whole = curves.loading(genetic).shape[1], target.shape[1]
+    dams = np.unique(curves.equations.datum.copies(genetic[0]).level)
+    sums = np.zeros((len(dams), whole * (whole + 1) // 2))
+    for nodes, blocks in threads.stream(curves.reader(target, noise, genetic[0]), curves.parts):
+        np.add.at(sums, np.searchsorted(dams, nodes), blocks)
+    rows, columns = np.tril_indices(whole)
+    for span in threads.spans(len(dams), 1 << 12):
+        own, matrices = dams[slice(*span)], np.empty((span[1] - span[0], whole, whole))
+        matrices[:, rows, columns] = matrices[:, columns, rows] = sums[slice(*span)]
+        link = matrices[:, size:, :size]
+        kept = matrices[:, :size, :size] - link.mT @ np.linalg.solve(
+            matrices[:, size:, size:] + np.eye(whole - size), link
+        )
+        information[own[own >= 0]] += kept[own >= 0][:, *np.tril_indices(size)]
+
+
+class _Curves:
+    """An animal's curves, ordered parity → trait → term, on the distinct terms of some effects."""
+
+    def __init__(self, equations: Equations, effects: list[str], own_shares: np.ndarray | None) -> None:
+        self.equations, self.effects, self.parts = equations, effects, equations.datum.records.parts
+        terms = [self._values(name) for name in effects]
+        self._terms, columns = np.unique(np.hstack(terms), axis=1, return_inverse=True)
+        self._columns = dict(zip(effects, np.split(columns, np.cumsum([len(one.T) for one in terms])), strict=False))
+        self._parities = max(map(equations.structure.parities_of, effects))
+        self._group = equations.structure.model.contemporary_effect
+        if self._group in (*effects, *equations.structure.absorbed):
+            self._group = None
+        self._inverses = group_inverses(equations, self._group) if self._group else np.empty((0, 0, 0))
+        self._own_shares = own_shares
+
+    def loading(self, effects: list[str]) -> np.ndarray:
+        """(curves, unknowns), of effects that share their unknowns."""
+        design = self.equations.design
+        loading = np.zeros(
+            (self._parities, design.sizes.traits, len(self._terms.T), design.loading(effects[0]).shape[1])
+        )
+        for name in effects:
+            for term, column in enumerate(self._columns[name]):
+                loading[:, :, column] += design.loadings[name][:, :, term].swapaxes(0, 1)
+        return flat_loading(loading.reshape(self._parities, -1, loading.shape[-1]))
+
+    def covariance(self, effects: list[str]) -> np.ndarray:
+        """Those on different animals are taken as independent."""
+        model, size = (
+            self.equations.structure.model,
+            self._parities * len(self._terms.T) * self.equations.design.sizes.traits,
+        )
+        together: dict[tuple[str, str], list[str]] = {}
+        for key, names in model.correlated.items():
+            for name in names:
+                if name in effects:
+                    together.setdefault((key, model.effects[name].by[0]), []).append(name)
+        return sum((self.loading(names) @ self.loading(names).T for names in together.values()), np.zeros((size, size)))
+
+    def reader(
+        self, target: np.ndarray, noise: np.ndarray, by: str | None
+    ) -> Callable[[int], tuple[np.ndarray, np.ndarray]]:
+        """For a part: the nodes that `by` names, or else the cows' own, and Ψ on `target` for each."""
+        equations, datum, group = self.equations, self.equations.datum, self._group
+        records, traits = datum.records, equations.design.sizes.traits
+        terms = np.ascontiguousarray(self._terms)
+        group_terms = np.ascontiguousarray(self._values(group)) if group else np.empty((len(terms), 0))
+        sizes = (traits, len(terms.T), self._parities, target.shape[1], len(group_terms.T), group in datum.run_effects)
+        inform, width = _information_kernel(sizes, datum.large), traits * len(group_terms.T)
+        of_mates = noise + _UNKNOWN_IN_A_MATE * target @ target.T
+
+        def of_part(part: int) -> tuple[np.ndarray, np.ndarray]:
+            first, last = records.cows_of(part)
+            starts, cows, nodes = (
+                records.cow_run[first : last + 1],
+                np.arange(first, last),
+                records.cow_node[first:last],
+            )
+            if by is not None:  # a young animal may have had several dams
+                of_run = datum.record_levels(by, part)[
+                    records.run_record[starts[0] : starts[-1]] - records.records_of(part).start
+                ]
+                starts = np.union1d(starts, starts[0] + 1 + np.flatnonzero(np.diff(of_run)))
+                cows, nodes = (
+                    np.searchsorted(records.cow_run, starts[:-1], "right") - 1,
+                    of_run[starts[:-1] - starts[0]],
+                )
+            spread = np.zeros((len(cows), equations.structure.parities))
+            if self._own_shares is not None:
+                share = np.minimum(self._own_shares[cows].astype(float), 0.99)
+                spread = np.sqrt(share / (1 - share))
+            inverses, place = np.empty((0, width, width)), (0, 0)
+            if group:
+                own = datum.copies(group).of_part(part)
+                inverses, place = (
+                    self._copy_inverses(group, own),
+                    (datum.column(group), int(datum.rows(group).start + own.start)),
+                )
+            most = min(len(inverses), equations.most_records_a_cow)
+            work = (
+                np.full(len(inverses), -1, np.int32),
+                np.empty((most, 3), np.int64),
+                np.empty((most, width, len(target))),
+            )
+            out = np.empty((len(nodes), target.shape[1] * (target.shape[1] + 1) // 2))
+            tables = (records.walk, terms, equations.design.precision, group_terms, inverses)
+            inform(starts, *tables, *place, np.ascontiguousarray(target), noise, of_mates, spread, *work, out)
+            return nodes, out
+
+        return of_part
+
+    def _values(self, effect: str) -> np.ndarray:
+        design, records = self.equations.design, self.equations.datum.records
+        if effect in design.terms:
+            return design.basis[:, design.terms[effect]]
+        return effect_values(self.equations.structure, effect, records.point_time, records.point_covariates)
+
+    def _copy_inverses(self, group: str, own: slice) -> np.ndarray:
+        """H⁺ on the curve of each of a part's copies."""
+        copies, loading = self.equations.datum.copies(group), self.equations.design.by_parity(group)
+        level, factor = copies.level[own], loading[copies.parity[own]]
+        if not len(self._inverses):
+            return np.zeros((len(level), loading.shape[1], loading.shape[1]))
+        return np.ascontiguousarray(factor @ self._inverses[level] @ factor.mT * (level >= 0)[:, None, None])
+
+
+@sized
+def _information_kernel(known: Sizes) -> Callable[..., None]:
+    def inform(
+        sizes: Sizes,
+        first_run: np.ndarray,
+        walk: Walk,
+        values: np.ndarray,
+        precision: np.ndarray,
+        group_values: np.ndarray,
+        inverses: np.ndarray,
+        column: int,
+        first_copy: int,
+        target: np.ndarray,
+        noise: np.ndarray,
+        of_mates: np.ndarray,
+        spread: np.ndarray,
+        entry_of_copy: np.ndarray,
+        entries: np.ndarray,
+        links: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        """With B = U′U, which may be singular, Ψ = (UL)′(I + UNU′)⁻¹(UL). `links` holds each group's X′R⁻¹Z."""
+        traits, terms, parities, size, group_terms, by_run = settle(known, sizes)
+        width, group_width = traits * terms, traits * group_terms
+        rows = parities * width
+        b, root, root_t = scratch_matrix(rows, rows), scratch_matrix(rows, rows), scratch_matrix(rows, rows)
+        n, product, inner = scratch_matrix(rows, rows), scratch_matrix(rows, rows), scratch_matrix(rows, rows)
+        loaded, half, psi = scratch_matrix(rows, size), scratch_matrix(rows, size), scratch_matrix(size, size)
+        run_sum, gross, row_spread, h_link = scratch_matrix(width, width), scratch(rows), scratch(rows), scratch(width)
+        cell, values, precision = shaped(walk.cell, (2,)), shaped(values, (terms,)), shaped(precision, (traits, traits))
+        group_values, inverses = shaped(group_values, (group_terms,)), shaped(inverses, (group_width, group_width))
+        links, entries, target = shaped(links, (group_width, rows)), shaped(entries, (3,)), shaped(target, (size,))
+        noise, of_mates = shaped(noise, (rows,)), shaped(of_mates, (rows,))
+        for unit in range(len(first_run) - 1):
+            clear_matrix(b, rows, rows)
+            clear(row_spread, rows)
+            count = 0
+            for run in range(first_run[unit], first_run[unit + 1]):
+                parity = min(int(walk.run_parity[run]), parities - 1)
+                clear_matrix(run_sum, width, width)
+                for place in range(walk.run_record[run], walk.run_record[run + 1]):
+                    record = np.uint64(place)
+                    z, weight = values[cell[record, 0]], precision[cell[record, 1]]
+                    for t in range(traits):
+                        for i in range(terms):
+                            for s in range(traits):
+                                for j in range(terms):
+                                    run_sum[t * terms + i, s * terms + j] += z[i] * weight[t, s] * z[j]
+                    if group_terms == 0:
+                        continue
+                    copy = np.uint32(
+                        (walk.run_copy[run, column] if by_run else walk.record_copy[record, column]) - first_copy
+                    )
+                    if entry_of_copy[copy] < 0:
+                        entry_of_copy[copy] = count
+                        entries[count, 0], entries[count, 1] = copy, parity
+                        clear_matrix(links[count], group_width, rows)
+                        count += 1
+                    entry, x = np.uint32(entry_of_copy[copy]), group_values[cell[record, 0]]
+                    entries[entry, 2] = parity
+                    for t in range(traits):
+                        for i in range(group_terms):
+                            for s in range(traits):
+                                for j in range(terms):
+                                    links[entry, t * group_terms + i, parity * width + s * terms + j] += (
+                                        x[i] * weight[t, s] * z[j]
+                                    )
+                for i in range(width):
+                    row_spread[parity * width + i] = max(
+                        row_spread[parity * width + i], spread[unit, walk.run_parity[run]]
+                    )
+                    for j in range(width):
+                        b[parity * width + i, parity * width + j] += run_sum[i, j]
+
+            for i in range(rows):
+                gross[i] = b[i, i]
+            for listed in range(count):
+                entry_of_copy[entries[listed, 0]] = -1
+                inverse, link = inverses[entries[listed, 0]], links[listed]
+                for p in range(np.uint8(entries[listed, 1]), np.uint8(entries[listed, 2]) + 1):
+                    for q in range(np.uint8(entries[listed, 1]), np.uint8(entries[listed, 2]) + 1):
+                        for g in range(group_width):
+                            clear(h_link, width)
+                            for h in range(group_width):
+                                for j in range(width):
+                                    h_link[j] += inverse[g, h] * link[h, q * width + j]
+                            for i in range(width):
+                                for j in range(width):
+                                    b[p * width + i, q * width + j] -= link[g, p * width + i] * h_link[j]
+
+            semidefinite_root(b, rows, gross, root)
+            for i in range(rows):
+                for j in range(rows):
+                    root_t[j, i] = root[i, j]
+                    n[i, j] = noise[i, j] + row_spread[i] * row_spread[j] * of_mates[i, j]
+            multiply(root, n, rows, rows, rows, product)
+            multiply(product, root_t, rows, rows, rows, inner)
+            for i in range(rows):
+                inner[i, i] += 1.0
+            inverse_root(inner, rows, 1.0, product)
+            multiply(root, target, rows, rows, size, loaded)
+            multiply(product, loaded, rows, rows, size, half)
+            multiply_transposed(half, half, size, rows, size, psi)
+            pack(psi, size, out[unit])
+
+    return inform

@@ -1,0 +1,294 @@
+"""Yield deviations of cows and of bulls' daughters, after Liu and others' formula 2.
+
+With ε a cow's records less every effect but her own breeding value, S = Z′R⁻¹Z and u = Z′R⁻¹ε, her yield deviation is
+S⁻¹u. She adds ¼(I + δSG)⁻¹S to her sire's B, and ½(I + δSG)⁻¹(u − ½S·dam) to his ξ; his is B⁻¹ξ.
+A curve is the coefficients of one trait in one parity. Here they are ordered parity → trait → term.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rrtdm_cli.equations.operator import Equations, flat_loading
+from rrtdm_cli.equations.packed import Walk
+from rrtdm_cli.kernels.blocks import (
+    clear,
+    clear_matrix,
+    inverse_root,
+    multiply,
+    multiply_transposed,
+    semidefinite_root,
+    triangle,
+)
+from rrtdm_cli.kernels.jit import Sizes, hot_kernel, inline, scratch, scratch_matrix, settle, shaped, sized
+from rrtdm_cli.proofs.contemporaries import has_contemporary
+
+
+@dataclass(frozen=True)
+class Cows:
+    deviations: np.ndarray  # (cows, coefficients); NaN in a curve that cannot be estimated
+    tests: np.ndarray  # int32 (cows, parities, traits)
+    last_time: np.ndarray  # float32 (cows, parities); -inf without records
+    records_left_out: int
+
+
+@dataclass(frozen=True)
+class Bulls:
+    nodes: np.ndarray
+    of_cow: np.ndarray  # the row of each cow's sire here, or -1 if he is unknown or she has no records left
+    weights: np.ndarray  # B: (bulls, coefficients, coefficients)
+    sums: np.ndarray  # ξ
+    deviations: np.ndarray  # like the cows'
+
+
+def yield_deviations(equations: Equations, x: np.ndarray, effect: str) -> tuple[Cows, Bulls]:
+    """For a direct genetic `effect`. Records with no contemporary from another cow are left out."""
+    design, datum, records, families = (
+        equations.design,
+        equations.datum,
+        equations.datum.records,
+        equations.datum.families,
+    )
+    traits, parities, terms, unknowns = design.loadings[effect].shape
+    size, cows, group = traits * parities * terms, len(records.cow_node), equations.structure.model.contemporary_effect
+    compared = has_contemporary(equations, group) if group in equations.structure.shared else None
+    sire = families.parents[records.cow_node, 0]
+    sire[sire < families.groups] = -1
+
+    deviations, last_time = np.empty((cows, size)), np.full((cows, parities), -np.inf, np.float32)
+    tests = np.zeros((cows, parities, traits), np.int32)
+    deviate = _deviation_kernel((traits, parities, terms, unknowns), datum.large)
+    tables = (
+        records.walk,
+        np.ascontiguousarray(design.basis[:, design.terms[effect]]),
+        design.precision,
+        records.point_time,
+    )
+    genes = (
+        flat_loading(design.by_parity(effect)),
+        design.genetic.of(x),
+        families.parents,
+        families.mendelian_variance,
+    )
+    shares: dict[int, tuple[np.ndarray, np.ndarray, int]] = {}
+
+    def take(part: int, weighted: np.ndarray) -> None:
+        first, last = records.cows_of(part)
+        used = np.ones(len(weighted), bool) if compared is None else compared[datum.record_levels(str(group), part)]
+        sires, row = np.unique(sire[first:last], return_inverse=True)
+        sums = np.zeros((len(sires), size * (size + 3) // 2))
+        deviate(first, last, *tables, weighted, used, *genes, row, deviations, tests, last_time, sums)
+        shares[part] = sires, sums, int(np.sum(~used))
+
+    equations.residual(x, np.empty_like(x), take=take)
+
+    sire[~tests.any(axis=(1, 2))] = -1
+    nodes = np.unique(sire[sire >= 0])
+    row_of_node = np.full(families.core + 1, -1, np.int32)
+    row_of_node[nodes] = np.arange(len(nodes))
+    totals, left_out = np.zeros((len(nodes) + 1, size * (size + 3) // 2)), 0
+    for part in records.parts:
+        sires, sums, count = shares.pop(part)
+        totals[row_of_node[sires]] += sums
+        left_out += count
+    weights, (rows, columns) = np.empty((len(nodes), size, size)), np.tril_indices(size)
+    weights[:, rows, columns] = weights[:, columns, rows] = totals[:-1, size:]
+    sums, of_cow = totals[:-1, :size].copy(), row_of_node[sire]
+
+    estimable = count_daughters(of_cow, tests.reshape(cows, -1) >= terms, len(nodes)) > 0
+    of_bulls = np.empty_like(sums)
+    _solve_estimable(weights, sums, estimable, terms, of_bulls)
+    return Cows(deviations, tests, last_time, left_out), Bulls(nodes, of_cow, weights, sums, of_bulls)
+
+
+def count_daughters(of_cow: np.ndarray, qualifies: np.ndarray, bulls: int) -> np.ndarray:
+    """(bulls, columns), for `qualifies` (cows, columns)."""
+    return np.column_stack([np.bincount(of_cow[column] + 1, minlength=bulls + 1)[1:] for column in qualifies.T])
+
+
+def count_herds(of_cow: np.ndarray, cow_herd: np.ndarray, bulls: int) -> np.ndarray:
+    known = (of_cow >= 0) & (cow_herd >= 0)
+    pairs = np.sort((of_cow[known].astype(np.int64) << 32) + cow_herd[known])
+    return np.bincount(pairs[np.diff(pairs, prepend=-1) > 0] >> 32, minlength=bulls)
+
+
+def international_equations(
+    bulls: Bulls, information: np.ndarray, loading: np.ndarray, base: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Ψ_b and Δ_b, so that (Ψ_b + G⁻¹)a = Δ_b gives a bull's value from his daughters and its inverse the error.
+
+    `information` is Ψ_b on all the genetic unknowns, as triangles, and `loading` the effect's coefficients from them.
+    """
+    unknowns, (rows, columns) = loading.shape[1], np.tril_indices(loading.shape[1])
+    whole = np.empty((len(information), unknowns, unknowns))
+    whole[:, rows, columns] = whole[:, columns, rows] = information
+    scale = np.maximum(np.linalg.norm(loading, axis=1, keepdims=True), 1e-300)
+    _, lengths, axes = np.linalg.svd(loading / scale, full_matrices=False)
+    axes = axes[lengths > 1e-9 * lengths[0]]  # the unknowns that this effect has a part in
+    factor, identity = loading @ axes.T, np.eye(len(axes))
+    unloading = np.linalg.pinv(factor / scale) / scale.T
+
+    total = np.linalg.inv(axes @ np.linalg.inv(whole + np.eye(unknowns)) @ axes.T)
+    sums = (bulls.sums - bulls.weights @ base) @ factor
+    values = np.linalg.solve(factor.T @ bulls.weights @ factor + identity, sums[:, :, None])
+    return unloading.T @ (total - identity) @ unloading, (total @ values)[:, :, 0] @ unloading
+
+
+@inline
+def _substitute(root: np.ndarray, size: int, vector: np.ndarray) -> None:
+    """Solve U′Ux = vector in place; x is 0 where U has a row of zeros."""
+    for i in range(size):
+        vector[i] = vector[i] / root[i, i] if root[i, i] > 0 else 0.0
+        for j in range(i + 1, size):
+            vector[j] -= root[i, j] * vector[i]
+    for i in range(size - 1, -1, -1):
+        for j in range(i + 1, size):
+            vector[i] -= root[i, j] * vector[j]
+        vector[i] = vector[i] / root[i, i] if root[i, i] > 0 else 0.0
+
+
+@hot_kernel
+def _solve_estimable(weights: np.ndarray, sums: np.ndarray, estimable: np.ndarray, terms: int, out: np.ndarray) -> None:
+    """B⁻¹ξ within the curves that have tests enough and, as those may all lie on one side of a knot, full rank."""
+    size = sums.shape[1]
+    matrix, root, scale = scratch_matrix(size, size), scratch_matrix(size, size), scratch(size)
+    for bull in range(len(sums)):
+        whole = False
+        while not whole:
+            for i in range(size):
+                scale[i] = weights[bull, i, i]
+                for j in range(size):
+                    matrix[i, j] = weights[bull, i, j] * estimable[bull, i // terms] * estimable[bull, j // terms]
+            semidefinite_root(matrix, size, scale, root)
+            whole = True
+            for i in range(size):
+                if estimable[bull, i // terms] and root[i, i] == 0:
+                    estimable[bull, i // terms], whole = False, False
+        for i in range(size):
+            out[bull, i] = sums[bull, i]
+        _substitute(root, size, out[bull])
+        for i in range(size):
+            if not estimable[bull, i // terms]:
+                out[bull, i] = np.nan
+
+
+@sized
+def _deviation_kernel(known: Sizes) -> Callable[..., None]:
+    def deviate(
+        sizes: Sizes,
+        first_cow: int,
+        last_cow: int,
+        walk: Walk,
+        values: np.ndarray,
+        precision: np.ndarray,
+        times: np.ndarray,
+        weighted: np.ndarray,
+        used: np.ndarray,
+        loading: np.ndarray,
+        genetic: np.ndarray,
+        parents: np.ndarray,
+        mendelian: np.ndarray,
+        sire_row: np.ndarray,
+        deviations: np.ndarray,
+        tests: np.ndarray,
+        last_time: np.ndarray,
+        sums: np.ndarray,
+    ) -> None:
+        """`weighted` is R⁻¹ times the residuals, so u = Z′·weighted + S·her own.
+
+        A sire's `sums` are ξ, and then B's triangle.
+        With G = LL′ and F′F = (dI + L′SL)⁻¹, (I + δSG)⁻¹ = I − (FL′S)′FL′.
+        """
+        traits, parities, terms, unknowns = settle(known, sizes)
+        width = traits * terms
+        size = parities * width
+        s, s_l, l_s = scratch_matrix(size, size), scratch_matrix(size, unknowns), scratch_matrix(unknowns, size)
+        inner, root, half = (
+            scratch_matrix(unknowns, unknowns),
+            scratch_matrix(unknowns, unknowns),
+            scratch_matrix(unknowns, size),
+        )
+        lost, run_s, block = scratch_matrix(size, size), scratch_matrix(width, width), scratch_matrix(width, width)
+        u, own, dam, run_u, scale = scratch(size), scratch(size), scratch(size), scratch(width), scratch(width)
+        l_u, f_u = scratch(unknowns), scratch(unknowns)
+        cell, values, precision = shaped(walk.cell, (2,)), shaped(values, (terms,)), shaped(precision, (traits, traits))
+        loading, weighted = shaped(loading, (unknowns,)), shaped(weighted, (traits,))
+        origin = walk.run_record[walk.cow_run[first_cow]]
+        for cow in range(first_cow, last_cow):
+            clear_matrix(s, size, size)
+            clear(u, size)
+            for run in range(walk.cow_run[cow], walk.cow_run[cow + 1]):
+                parity = min(int(walk.run_parity[run]), parities - 1)
+                clear_matrix(run_s, width, width)
+                clear(run_u, width)
+                for record in range(walk.run_record[run], walk.run_record[run + 1]):
+                    if not used[record - origin]:
+                        continue
+                    z, weight = values[cell[record, 0]], precision[cell[record, 1]]
+                    last_time[cow, parity] = max(last_time[cow, parity], times[cell[record, 0]])
+                    for t in range(traits):
+                        tests[cow, parity, t] += weight[t, t] > 0
+                        for i in range(terms):
+                            run_u[t * terms + i] += z[i] * weighted[record - origin, t]
+                            for other in range(traits):
+                                for j in range(terms):
+                                    run_s[t * terms + i, other * terms + j] += z[i] * weight[t, other] * z[j]
+                for i in range(width):
+                    u[parity * width + i] += run_u[i]
+                    for j in range(width):
+                        s[parity * width + i, parity * width + j] += run_s[i, j]
+
+            node = walk.cow_node[cow]
+            mate = parents[node, 1]
+            for i in range(size):
+                own[i] = dam[i] = 0.0
+                for j in range(unknowns):
+                    own[i] += loading[i, j] * genetic[node, j]
+                    dam[i] += loading[i, j] * genetic[max(mate, 0), j] * (mate >= 0)
+            for i in range(size):
+                for j in range(size):
+                    u[i] += s[i, j] * own[j]
+
+            for parity in range(parities):
+                first = parity * width
+                for i in range(width):
+                    run_u[i], scale[i] = u[first + i], s[first + i, first + i]
+                    for j in range(width):
+                        block[i, j] = s[first + i, first + j]
+                semidefinite_root(block, width, scale, run_s)
+                _substitute(run_s, width, run_u)
+                for t in range(traits):
+                    estimable = tests[cow, parity, t] >= terms
+                    for i in range(t * terms, (t + 1) * terms):
+                        estimable &= run_s[i, i] > 0
+                    for i in range(t * terms, (t + 1) * terms):
+                        deviations[cow, first + i] = run_u[i] if estimable else np.nan
+
+            for i in range(size):
+                for j in range(size):
+                    u[i] -= 0.5 * s[i, j] * dam[j]
+            multiply(s, loading, size, size, unknowns, s_l)
+            multiply_transposed(loading, s_l, unknowns, size, unknowns, inner)
+            for j in range(unknowns):
+                inner[j, j] += 1.0 / mendelian[node]
+                l_u[j] = 0.0
+                for i in range(size):
+                    l_s[j, i] = s_l[i, j]
+                    l_u[j] += loading[i, j] * u[i]
+            inverse_root(inner, unknowns, 0.5, root)
+            multiply(root, l_s, unknowns, unknowns, size, half)
+            multiply_transposed(half, half, size, unknowns, size, lost)
+            for j in range(unknowns):
+                f_u[j] = 0.0
+                for m in range(unknowns):
+                    f_u[j] += root[j, m] * l_u[m]
+                for i in range(size):
+                    u[i] -= half[j, i] * f_u[j]
+            total = sums[sire_row[cow - first_cow]]
+            for i in range(size):
+                total[i] += 0.5 * u[i]
+                for j in range(i + 1):
+                    total[size + triangle(i) + j] += 0.25 * (s[i, j] - lost[i, j])
+
+    return deviate

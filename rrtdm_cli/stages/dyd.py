@@ -1,0 +1,161 @@
+"""Daughter yield deviations of bulls, and yield deviations of cows."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from rrtdm_cli.equations.operator import Equations, flat_loading
+from rrtdm_cli.kernels import threads
+from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.progress import log
+from rrtdm_cli.proofs.daughter_equivalents import daughter_contributions, heritabilities
+from rrtdm_cli.proofs.expressions import published_values
+from rrtdm_cli.proofs.messages import left_unknown
+from rrtdm_cli.proofs.reliability import unit_functions
+from rrtdm_cli.proofs.yield_deviations import (
+    Bulls,
+    Cows,
+    count_daughters,
+    count_herds,
+    international_equations,
+    yield_deviations,
+)
+from rrtdm_cli.stages import reliability
+from rrtdm_cli.stages.base import base_coefficients, publication_settings
+from rrtdm_cli.stages.datum import load_animals
+from rrtdm_cli.stages.params import load_covariances
+from rrtdm_cli.stages.solutions import load_solution
+from rrtdm_cli.stages.solve import load_equations
+from rrtdm_cli.stages.stage import Entries, Inputs, Job
+from rrtdm_cli.storage.results import number_table, pieces, write_parquet
+
+FORMAT = 1
+
+
+def jobs(config: Config) -> list[str | None]:
+    return [name for name in reliability.jobs(config) if config.dyd.enabled and config.structure(str(name)).direct]
+
+
+def inputs(job: Job) -> Inputs:
+    settings = {"dyd": job.config.dyd, f"models.{job.name}.contemporary_group": job.model.contemporary_group}
+    return Inputs(publication_settings(job) | settings, stages=["params", "peddys", "datum", "solve", "reliability"])
+
+
+def build(job: Job, folder: Path) -> Entries:
+    equations = load_equations(job)
+    effect = equations.structure.direct[0]
+    cows, bulls = yield_deviations(equations, load_solution(job, equations.design, equations.datum), effect)
+    if cows.records_left_out:
+        log.info("dyd %s: %s records have no contemporary, and are left out", job.name, f"{cows.records_left_out:,}")
+    tables = _Tables(job, equations, effect)
+    files = {"cows.parquet": tables.of_cows(cows), "bulls.parquet": tables.of_bulls(cows, bulls)}
+    files["international.parquet"] = tables.international(bulls)
+    threads.each(lambda name: write_parquet(folder / name, files[name]), files)
+    return {"counts": {"bulls": len(bulls.nodes), "cows": len(cows.tests), "records_left_out": cows.records_left_out}}
+
+
+class _Tables:
+    def __init__(self, job: Job, equations: Equations, effect: str) -> None:
+        self._job, self._equations, self._effect, structure = job, equations, effect, equations.structure
+        published = published_values(structure)
+        first = structure.size(*structure.genetic[: structure.genetic.index(effect)])
+        own = slice(first, first + structure.size(effect))
+        self._chosen = [place for place, name in enumerate(published.effects) if name == effect]
+        self._names, self._weights = (
+            [published.names[place] for place in self._chosen],
+            published.weights[self._chosen, own],
+        )
+        self._functions = unit_functions(equations.design, published)[self._chosen]
+        self._heritability = heritabilities(structure, load_covariances(job), published)[self._chosen]
+        self._base = base_coefficients(job)[own]
+        traits, parities, terms = structure.shape(effect)
+        # Where each coefficient of the tables stands among those of the kernels.
+        self._places = np.arange(traits * parities * terms).reshape(parities, traits, terms).swapaxes(0, 1).ravel()
+        self._parities = (
+            [f"_p{parity + 1}" for parity in range(parities)] if job.model.effects[effect].per_parity else [""]
+        )
+        self._is_curve = job.model.effects[effect].is_curve
+        self._animals, node = pa.table({"animal": load_animals(job)}), equations.datum.families.node
+        self._row_of_node = np.empty(len(equations.datum.families), np.int32)
+        self._row_of_node[node] = np.arange(len(node), dtype=np.int32)
+
+    def of_cows(self, cows: Cows) -> Iterator[pa.Table]:
+        limits, unknown = self._job.config.dyd.publishable, reliability.load_unknown_after_own(self._job)
+        order, animals = self._in_pedigree_order(self._equations.datum.records.cow_node)
+        for piece in pieces(len(order)):
+            deviations, tests, last_time = (
+                one.take(order[piece], 0) for one in (cows.deviations, cows.tests, cows.last_time)
+            )
+            publishable = self._estimated(deviations)
+            if self._is_curve:
+                publishable &= (tests.min(axis=2) >= limits.tests) & (last_time >= limits.days)
+            keys = animals[piece].append_column("records", pa.array(tests.max(axis=2).sum(axis=1)))
+            table = self._values(keys, deviations, unknown.take(order[piece], 0)[:, self._chosen])
+            yield self._with_parities(table, {"tests": tests.max(axis=2), "publishable": publishable})
+
+    def of_bulls(self, cows: Cows, bulls: Bulls) -> Iterator[pa.Table]:
+        limits, count = self._job.config.dyd.official, len(bulls.nodes)
+        order, animals = self._in_pedigree_order(bulls.nodes)
+        recorded = cows.tests.max(axis=2) > 0
+        far_enough = recorded & (cows.last_time >= limits.days) if self._is_curve else recorded
+        official = self._estimated(bulls.deviations) & (
+            count_daughters(bulls.of_cow, far_enough, count) >= limits.daughters
+        )
+        cow_herd = self._equations.datum.records.cow_herd
+        herds = pa.array(count_herds(bulls.of_cow, cow_herd, count)[order], mask=np.full(count, cow_herd.max() < 0))
+        daughters = np.bincount(bulls.of_cow + 1, minlength=count + 1)[1:][order]
+        keys = animals.append_column("daughters", pa.array(daughters)).append_column("herds", herds)
+        information = reliability.load_daughter_information(self._job, bulls.nodes[order])
+        table = self._values(keys, bulls.deviations[order], left_unknown(information, self._functions, large=False))
+        by_parity = (
+            {"daughters": count_daughters(bulls.of_cow, recorded, count)[order]} if self._parities != [""] else {}
+        )
+        yield self._with_parities(table, by_parity | {"official": official[order]})
+
+    def international(self, bulls: Bulls) -> Iterator[pa.Table]:
+        order, animals = self._in_pedigree_order(bulls.nodes)
+        information = reliability.load_daughter_information(self._job, bulls.nodes)
+        loading, base = (
+            flat_loading(self._equations.design.by_parity(self._effect)),
+            self._base[np.argsort(self._places)],
+        )
+        psi, delta = international_equations(bulls, information, loading, base)
+        rows, columns = np.tril_indices(len(base))
+        names = [f"delta_{place + 1}" for place in range(len(base))]
+        names += [f"psi_{row + 1}_{column + 1}" for row, column in zip(rows, columns, strict=True)]
+        numbers = np.hstack([delta[:, self._places], psi[:, self._places[rows], self._places[columns]]])
+        yield number_table(animals, names, np.ascontiguousarray(numbers[order].T))
+
+    def _in_pedigree_order(self, nodes: np.ndarray) -> tuple[np.ndarray, pa.Table]:
+        place = np.full(len(self._animals), -1, np.int32)
+        place[self._row_of_node[nodes]] = np.arange(len(nodes), dtype=np.int32)
+        return place[place >= 0], self._animals.filter(place >= 0)
+
+    def _estimated(self, deviations: np.ndarray) -> np.ndarray:
+        """(rows, parities): whether every trait's curve is there."""
+        return ~np.isnan(deviations).reshape(
+            len(deviations), len(self._parities), len(self._base) // len(self._parities)
+        ).any(axis=2)
+
+    def _values(self, keys: pa.Table, deviations: np.ndarray, unknown: np.ndarray) -> pa.Table:
+        coefficients = deviations.T[self._places] - self._base[:, None]
+        absent = np.isnan(coefficients)
+        values = self._weights @ np.where(absent, 0, coefficients)
+        values[(self._weights != 0).astype(np.float32) @ absent.astype(np.float32) > 0] = np.nan
+        columns = dict(zip(self._equations.structure.coefficient_names(self._effect), coefficients, strict=True))
+        unknown = np.where(self._functions.any(axis=1), unknown.astype(float), 1)
+        reliabilities, contributions = (
+            np.clip(1 - unknown, 0, 1).T.copy(),
+            daughter_contributions(unknown, self._heritability).T.copy(),
+        )
+        for place, name in enumerate(self._names):
+            columns |= {name: values[place], f"{name}_rel": reliabilities[place], f"{name}_edc": contributions[place]}
+        return number_table(keys, list(columns), columns.values())
+
+    def _with_parities(self, table: pa.Table, columns: dict[str, np.ndarray]) -> pa.Table:
+        for name, values in columns.items():
+            for suffix, column in zip(self._parities, values.T, strict=True):
+                table = table.append_column(name + suffix, pa.array(column))
+        return table

@@ -1,0 +1,140 @@
+"""The reliability of every published value."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from rrtdm_cli.equations.design import make_design
+from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.kernels import threads
+from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.progress import progress
+from rrtdm_cli.proofs.daughter_equivalents import daughter_contributions, heritabilities
+from rrtdm_cli.proofs.expressions import published_values
+from rrtdm_cli.proofs.messages import Passed
+from rrtdm_cli.proofs.reliability import approximate, approximation_bytes, unit_functions
+from rrtdm_cli.proofs.sampling import sample_errors, sampling_bytes, without_groups
+from rrtdm_cli.solvers.cholesky import genetic_inverse_blocks
+from rrtdm_cli.stages.datum import load_animals, load_datum
+from rrtdm_cli.stages.params import load_covariances
+from rrtdm_cli.stages.stage import Entries, Inputs, Job
+from rrtdm_cli.storage.arrays import load_array
+from rrtdm_cli.storage.memory import require_memory
+from rrtdm_cli.storage.results import number_table, pieces, write_parquet
+
+FORMAT = 1
+
+
+def jobs(config: Config) -> list[str | None]:
+    return [name for name, model in config.models.items() if config.reliability.enabled and model.effects_of("genetic")]
+
+
+def inputs(job: Job) -> Inputs:
+    keys = ("traits", "effects", "expressions", "contemporary_group")
+    settings = {f"models.{job.name}.{key}": getattr(job.model, key) for key in keys}
+    settings |= {"time": job.config.time, "reliability": job.config.reliability}
+    return Inputs(settings, stages=["params", "peddys", "datum"])
+
+
+def build(job: Job, folder: Path) -> Entries:
+    structure, datum, covariances = job.config.structure(str(job.name)), load_datum(job), load_covariances(job)
+    equations = Equations(structure, make_design(structure, covariances, datum), datum, 1.0)
+    published, method = published_values(structure), job.config.reliability.method
+    functions, what = (
+        unit_functions(equations.design, published),
+        f"{job.config.file}: reliability: {method} for {job.name}",
+    )
+    require_memory(
+        approximation_bytes(equations, len(functions)), what, "use a larger machine, or `reliability: false`"
+    )
+    inbreeding = pq.read_table(job.folder("peddys") / "pedigree.parquet", columns=["inbreeding"])[0].to_numpy()
+    passed = approximate(equations, functions, None if method == "mtedc" else inbreeding)
+
+    unknown, standard_errors = passed.after_all, None
+    if method == "exact":
+        blocks = genetic_inverse_blocks(equations, what, "use the method `adjusted` or `sampling`", groups=False)
+        unknown = np.einsum("fi,nif->nf", functions, blocks @ functions.T)
+    elif method == "sampling":
+        require_memory(
+            sampling_bytes(equations, len(functions)), what, "use a larger machine, or the method `adjusted`"
+        )
+        unknown, standard_errors = _sample(job, equations, functions, unknown, inbreeding)
+    unknown[:, ~functions.any(axis=1)] = 1  # a value without variance
+
+    animals, node = pa.table({"animal": load_animals(job)}), datum.families.node
+    heritability = heritabilities(structure, covariances, published)
+
+    def write(name: str, suffixes: list[str], columns: Callable[[np.ndarray], list[np.ndarray]]) -> None:
+        names = [f"{value}_{suffix}" for suffix in suffixes for value in published.names]
+        tables = (
+            number_table(animals[piece], names, np.vstack([one.T for one in columns(node[piece])]))
+            for piece in pieces(len(node))
+        )
+        write_parquet(folder / name, tables)
+
+    def reliabilities(nodes: np.ndarray) -> list[np.ndarray]:
+        found = [np.clip(1 - unknown.take(nodes, 0).astype(float), 0, 1)]
+        return found if standard_errors is None else [*found, standard_errors[nodes]]
+
+    suffixes = ["rel"] if standard_errors is None else ["rel", "rel_se"]
+    sources = partial(_sources, passed, heritability.astype(passed.after_all.dtype))
+    files: list[tuple[str, list[str], Callable[[np.ndarray], list[np.ndarray]]]] = [
+        ("contributions.parquet", ["edc", "own", "progeny", "parents"], sources),
+        ("animals.parquet", suffixes, reliabilities),
+    ]
+    threads.each(lambda file: write(*file), files)
+
+    informed = np.flatnonzero(passed.from_daughters.any(axis=1))
+    daughters = {"nodes": informed, "information": passed.from_daughters[informed]}
+    (folder / "arrays").mkdir()
+    for name, array in (daughters | {"own": passed.after_own.take(datum.records.cow_node, 0)}).items():
+        np.save(folder / "arrays" / f"{name}.npy", array)
+    return {
+        "method": method,
+        "heritabilities": dict(zip(published.names, heritability.tolist(), strict=True)),
+        "counts": {"animals": len(node), "sires_with_daughters": len(informed)},
+    }
+
+
+def load_daughter_information(job: Job, nodes: np.ndarray) -> np.ndarray:
+    """(nodes, triangle): what these sires' daughters' own records say of their genetic unknowns."""
+    known, information = (
+        np.load(job.folder("reliability") / "arrays" / f"{name}.npy") for name in ("nodes", "information")
+    )
+    out, has = np.zeros((len(nodes), information.shape[1])), np.isin(nodes, known)
+    out[has] = information[np.searchsorted(known, nodes[has])]
+    return out
+
+
+def load_unknown_after_own(job: Job) -> np.ndarray:
+    """(cows, published values): 1 − the reliability from her own records alone."""
+    return load_array(job.folder("reliability") / "arrays" / "own.npy")
+
+
+def _sources(passed: Passed, heritability: np.ndarray, nodes: np.ndarray) -> list[np.ndarray]:
+    """All the information in daughters, and the shares that own records, then progeny, then parents add."""
+    steps = (passed.after_own, passed.after_progeny, passed.after_all)
+    own, with_progeny, total = (daughter_contributions(step.take(nodes, 0), heritability) for step in steps)
+    with_progeny = np.minimum(with_progeny, total)
+    own = np.minimum(own, with_progeny)
+    scale = np.divide(1, total, out=np.zeros_like(total), where=total > 0)
+    return [
+        one.astype(np.float32)
+        for one in (total, own * scale, (with_progeny - own) * scale, (total - with_progeny) * scale)
+    ]
+
+
+def _sample(
+    job: Job, equations: Equations, functions: np.ndarray, approximation: np.ndarray, inbreeding: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    keys, variance = job.config.reliability, None
+    if job.config.pedigree.inbreeding:
+        variance = np.ones(len(equations.datum.families))
+        variance[equations.datum.families.node] += inbreeding
+    with progress(f"reliability {job.name}", keys.samples, "samples") as advance:
+        settings = (keys.samples, keys.seed, job.config.solver.max_rounds, advance)
+        return sample_errors(without_groups(equations), functions, approximation, variance, *settings)
