@@ -9,18 +9,20 @@ FILE ?= german.yaml
 MODELS ?= milk fat protein scs
 OPTIONS ?=
 
-MODEL_STAGES := params datum solve export
+MODEL_STAGES := params datum solve reliability dyd export
 for_models = $(addprefix $(1)-,$(MODELS))
 stage_for_model = $(RRTDM) $(1) "$(FILE)" --model "$*" $(OPTIONS)
 
-.PHONY: all prep peddys $(foreach stage,$(MODEL_STAGES),$(call for_models,$(stage)))
+.PHONY: all prep peddys deregress $(foreach stage,$(MODEL_STAGES),$(call for_models,$(stage)))
 
-all: $(call for_models,export)
+all: deregress $(call for_models,export) $(call for_models,dyd)
 
-prep peddys:
+prep peddys deregress:
 	$(RRTDM) $@ "$(FILE)" $(OPTIONS)
 
 peddys: prep
+
+deregress: $(call for_models,solve) $(call for_models,reliability)
 
 $(call for_models,params): params-%:
 	$(call stage_for_model,params)
@@ -31,5 +33,11 @@ $(call for_models,datum): datum-%: peddys
 $(call for_models,solve): solve-%: datum-% params-%
 	$(call stage_for_model,solve)
 
-$(call for_models,export): export-%: solve-%
+$(call for_models,reliability): reliability-%: datum-% params-%
+	$(call stage_for_model,reliability)
+
+$(call for_models,dyd): dyd-%: solve-% reliability-%
+	$(call stage_for_model,dyd)
+
+$(call for_models,export): export-%: solve-% reliability-%
 	$(call stage_for_model,export)

@@ -5,7 +5,7 @@ the core and through its dam, so these fall into independent cow families, which
 A node is a place in this order; parents come before their progeny.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -49,6 +49,13 @@ class Families:
     @cached_property
     def copies(self) -> Copies:
         return Copies(self.copy_node, np.zeros(len(self.copy_node), np.uint8), self.copy_start)
+
+    def without_groups(self) -> "Families":
+        """The groups stay as nodes, but are nobody's parents."""
+        is_group, unknown = self.parents < self.groups, np.int32(UNKNOWN)
+        return replace(
+            self, parents=np.where(is_group, unknown, self.parents), outlets=np.where(is_group, unknown, self.outlets)
+        )
 
 
 def arrange_families(pedigree: Pedigree, herd: np.ndarray, least_nodes: int = _LEAST_NODES_A_PART) -> Families:

@@ -1,22 +1,23 @@
-"""Who is compared with whom: the contemporary groups, and each cow's and each sire's share in them."""
+"""Who is compared with whom: the contemporary groups, and the mates that each cow meets."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from rrtdm_cli.equations.diagonal import diagonal_blocks
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.kernels.jit import hot_kernel
+from rrtdm_cli.kernels.jit import hot_kernel, scratch
 from rrtdm_cli.solvers.inverses import pseudo_inverses
 
 
 @dataclass(frozen=True)
-class Shares:
-    """Of the weight of her contemporary groups, averaged over a cow's records."""
+class Mates:
+    """The other cows that a cow meets in the levels of the effects that are estimated from them."""
 
-    own: np.ndarray  # (cows, parities): hers
-    sibs: np.ndarray  # (cows): her paternal half sibs', as a share of what is not hers
+    noise: np.ndarray  # float32 (cows, parities): the variance of their mean, as a share of one mate's
+    sibs: np.ndarray  # float32 (cows): the share of them that are her sire's daughters
 
 
 def group_inverses(equations: Equations, effect: str) -> np.ndarray:
@@ -35,40 +36,82 @@ def has_contemporary(equations: Equations, effect: str) -> np.ndarray:
     return only_cow == -2
 
 
-def shares(equations: Equations, effect: str) -> Shares:
-    datum, records = equations.datum, equations.datum.records
-    class_weight = np.einsum("ctt->c", equations.design.precision)
-    total = np.zeros(equations.design.block_of(effect).levels + 1)
-    for part, levels in enumerate(threads.stream(lambda part: datum.record_levels(effect, part), records.parts)):
-        _add_weights(levels, records.cell[records.records_of(part)], class_weight, total)
-    total += _prior_weight(equations, effect)
-    total[-1] = np.inf
+def count_mates(equations: Equations) -> Mates:
+    """Over all fixed effects and the contemporary group."""
+    structure, records = equations.structure, equations.datum.records
+    cows = len(records.cow_node)
+    mates = Mates(np.zeros((cows, structure.parities), np.float32), np.zeros(cows, np.float32))
+    for effect in structure.shared:
+        if structure.model.effects[effect].type == "fixed" or effect == structure.model.contemporary_effect:
+            _add_mates(equations, effect, mates)
+    return mates
 
-    own = np.zeros((len(records.cow_node), equations.structure.parities), np.float32)
-    sibs = np.zeros(len(own), np.float32)
+
+def confounded_part(equations: Equations) -> np.ndarray:
+    """Q, on the genetic unknowns: what the contemporary groups take up of a curve that all their cows share.
+
+    A group without a basis takes up the curve's mean. It takes up the shape only as far as its cows are at one stage.
+    """
+    design, datum, structure = equations.design, equations.datum, equations.structure
+    group, records = structure.model.contemporary_effect, equations.datum.records
+    if group not in structure.shared or structure.model.effects[group].basis:
+        return np.eye(design.genetic.size)
+    part = len(records.parts) // 2  # a sample will do
+    point = records.cell[records.records_of(part), 0]
+    level = np.unique(datum.record_levels(group, part), return_inverse=True)[1]
+    members, blocks = np.bincount(level), []
+    for effect in structure.genetic:
+        traits, parities, _ = structure.shape(effect)
+        terms = design.basis[:, design.terms[effect]][point] if effect in design.terms else np.ones((len(point), 1))
+        sums = np.column_stack([np.bincount(level, term) for term in terms.T])
+        blocks += [np.linalg.pinv(terms.T @ terms, hermitian=True) @ (sums.T / members) @ sums] * (traits * parities)
+    loading = np.vstack([design.loading(effect) for effect in structure.genetic])
+    return np.ascontiguousarray(np.linalg.pinv(loading) @ block_diag(*blocks) @ loading)
+
+
+def _add_mates(equations: Equations, effect: str, mates: Mates) -> None:
+    datum, records = equations.datum, equations.datum.records
+    by_run, copies = effect in datum.run_effects, datum.copies(effect)
+    table = (records.run_copy if by_run else records.record_copy, datum.column(effect), by_run)
+    walk = (records.cow_run, records.run_record, records.run_parity, *table)
+
+    def first_copy(part: int) -> int:
+        return int(datum.rows(effect).start + copies.of_part(part).start)
+
+    def count(part: int) -> np.ndarray:
+        counts = np.zeros((len(copies.level[copies.of_part(part)]), 2), np.int32)
+        _enter(np.arange(*records.cows_of(part)), *walk, first_copy(part), 1, counts)
+        return counts
+
+    totals = np.zeros((equations.design.block_of(effect).levels + 1, 2), np.int32)
+    for part, counts in enumerate(threads.stream(count, records.parts)):
+        np.add.at(totals, copies.level[copies.of_part(part)], counts)
+    totals[-1] = 2**30  # records without a level have nothing to share
+    prior = _prior_in_cows(equations, effect)
 
     def of_part(part: int) -> None:
         first, last = records.cows_of(part)
         sire = datum.families.parents[records.cow_node[first:last], 0]
         sire[sire < datum.families.groups] = -1
-        order = np.argsort(sire, kind="stable")
-        arrays = (records.cow_run, records.run_record, records.run_parity, records.cell, class_weight)
-        scratch = (np.zeros(len(total)), np.empty(own.shape[1]))
-        levels = datum.record_levels(effect, part)
-        _shares(first + order, sire[order], *arrays, levels, records.records_of(part).start, total, *scratch, own, sibs)
+        order, everyone = np.argsort(sire, kind="stable"), totals.take(copies.level[copies.of_part(part)], 0)
+        counts = (everyone, np.zeros_like(everyone), prior)
+        _meet(first + order, sire[order], *walk, first_copy(part), *counts, mates.noise, mates.sibs)
 
     threads.each(of_part, records.parts)
-    return Shares(own, sibs)
 
 
-def _prior_weight(equations: Equations, effect: str) -> float:
-    """A random group's prior, as the weight of records that it is worth."""
-    design = equations.design
+def _prior_in_cows(equations: Equations, effect: str) -> float:
+    """How many mates a random level's prior is worth."""
+    design, structure = equations.design, equations.structure
+
+    def variance(name: str) -> float:
+        terms = design.basis[:, design.terms[name]] if name in design.terms else np.ones((1, 1))
+        loading = design.loadings[name]
+        return float(np.einsum("kl,tpku,tplu->", terms.T @ terms / len(terms), loading, loading) / loading.shape[1])
+
     if design.block_of(effect).type == "fixed":
         return 0.0
-    terms = design.basis[:, design.terms[effect]] if effect in design.terms else np.ones((1, 1))
-    variances = np.einsum("kl,tpku,tplu->t", terms.T @ terms / len(terms), *[design.loadings[effect]] * 2)
-    return float(np.sum(design.loadings[effect].shape[1] / variances))
+    return sum(map(variance, structure.absorbed + structure.direct)) / variance(effect)
 
 
 @hot_kernel
@@ -81,61 +124,78 @@ def _note_cows(levels: np.ndarray, cow_record: np.ndarray, first_cow: int, only_
 
 
 @hot_kernel
-def _add_weights(levels: np.ndarray, cell: np.ndarray, class_weight: np.ndarray, total: np.ndarray) -> None:
-    for record in range(len(levels)):
-        total[levels[record]] += class_weight[cell[record, 1]]
+def _enter(
+    cows: np.ndarray,
+    cow_run: np.ndarray,
+    run_record: np.ndarray,
+    run_parity: np.ndarray,
+    table: np.ndarray,
+    column: int,
+    by_run: bool,
+    first_copy: int,
+    step: int,
+    counts: np.ndarray,
+) -> None:
+    """Add `step` to each level's count of cows, and to its count of those who start a lactation in it."""
+    for cow in cows:
+        previous, parity = -1, -1
+        for run in range(cow_run[cow], cow_run[cow + 1]):
+            for row in range(run, run + 1) if by_run else range(run_record[run], run_record[run + 1]):
+                copy = table[row, column] - first_copy
+                if copy != previous:
+                    counts[copy, 0] += step
+                    counts[copy, 1] += step * (run_parity[run] != parity)
+                previous, parity = copy, int(run_parity[run])
 
 
 @hot_kernel
-def _shares(
+def _meet(
     cows: np.ndarray,
     sires: np.ndarray,
     cow_run: np.ndarray,
     run_record: np.ndarray,
     run_parity: np.ndarray,
-    cell: np.ndarray,
-    class_weight: np.ndarray,
-    levels: np.ndarray,
-    origin: int,
-    total: np.ndarray,
-    weight_in: np.ndarray,
-    parity_weight: np.ndarray,
-    own: np.ndarray,
+    table: np.ndarray,
+    column: int,
+    by_run: bool,
+    first_copy: int,
+    everyone: np.ndarray,
+    family: np.ndarray,
+    prior: float,
+    noise: np.ndarray,
     sibs: np.ndarray,
 ) -> None:
-    """`cows` come sire by sire. A family's weight in each level is built up in `weight_in`, read, and taken down."""
+    """In a lactation a cow meets those in her first level, and those who start theirs in her later ones.
+
+    `cows` come sire by sire. Each family is entered in `family`, counted in the same way, and taken out again.
+    """
+    met, related = scratch(noise.shape[1]), scratch(noise.shape[1])
     start = 0
     while start < len(cows):
         stop = start + 1
         while stop < len(cows) and sires[stop] == sires[start] >= 0:
             stop += 1
+        _enter(cows[start:stop], cow_run, run_record, run_parity, table, column, by_run, first_copy, 1, family)
         for cow in cows[start:stop]:
-            for record in range(run_record[cow_run[cow]], run_record[cow_run[cow + 1]]):
-                weight_in[levels[record - origin]] += class_weight[cell[record, 1]]
-        for cow in cows[start:stop]:
-            family = 0.0
-            for record in range(run_record[cow_run[cow]], run_record[cow_run[cow + 1]]):
-                level = levels[record - origin]
-                family += class_weight[cell[record, 1]] * weight_in[level] / total[level]
-            sibs[cow] = family
-        for cow in cows[start:stop]:
-            for record in range(run_record[cow_run[cow]], run_record[cow_run[cow + 1]]):
-                weight_in[levels[record - origin]] = 0.0
-        for cow in cows[start:stop]:
-            records = range(run_record[cow_run[cow]], run_record[cow_run[cow + 1]])
-            for record in records:
-                weight_in[levels[record - origin]] += class_weight[cell[record, 1]]
-            parity_weight[:] = 0.0
+            met[:] = -1.0
+            previous, parity = -1, -1
             for run in range(cow_run[cow], cow_run[cow + 1]):
-                for record in range(run_record[run], run_record[run + 1]):
-                    level, weight = levels[record - origin], class_weight[cell[record, 1]]
-                    parity_weight[run_parity[run]] += weight
-                    own[cow, run_parity[run]] += weight * weight_in[level] / total[level]
-            for record in records:
-                weight_in[levels[record - origin]] = 0.0
-            hers, weight = 0.0, 0.0
-            for parity in range(len(parity_weight)):
-                hers, weight = hers + own[cow, parity], weight + parity_weight[parity]
-                own[cow, parity] /= max(parity_weight[parity], 1e-300)
-            sibs[cow] = min(1.0, max(0.0, sibs[cow] - hers) / max(weight - hers, 1e-4 * weight))
+                for row in range(run, run + 1) if by_run else range(run_record[run], run_record[run + 1]):
+                    copy = table[row, column] - first_copy
+                    if run_parity[run] != parity:
+                        parity = int(run_parity[run])
+                        met[parity], related[parity] = everyone[copy, 0] - 1 + prior, family[copy, 0] - 1
+                    elif copy != previous:
+                        # Mates who are not new to their lactation may still be new to her, in a level that is larger.
+                        met[parity] = max(met[parity] + everyone[copy, 1], everyone[copy, 0] - 1 + prior)
+                        related[parity] = max(related[parity] + family[copy, 1], family[copy, 0] - 1)
+                    previous = copy
+            share, weight = 0.0, 0.0
+            for parity in range(len(met)):
+                if met[parity] >= 0:
+                    noise[cow, parity] += 1 / max(met[parity], 1e-3)
+                    share += min(related[parity], met[parity]) / (met[parity] + 1)
+                    weight += met[parity] / (met[parity] + 1)
+            sibs[cow] += (1 - sibs[cow]) * share / max(weight, 1e-300)
+        _enter(cows[start:stop], cow_run, run_record, run_parity, table, column, by_run, first_copy, -1, family)
         start = stop

@@ -32,6 +32,7 @@ class Relatives:
 
     sib_share: np.ndarray  # float32 by node: the part of her comparisons that is with her sire's other daughters
     inbreeding: np.ndarray  # float32 by node
+    confounded: np.ndarray  # Q (unknowns, unknowns): the part of a sire's curves that such comparisons cannot show
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,13 @@ def pass_messages(
 ) -> Passed:
     """`information` starts as each node's own, and is used up. `functions` is (functions, unknowns), of length 1."""
     sizes, core, parts = (functions.shape[1],), families.core, [(0, families.core), *families.parts]
-    pedigree = (families.groups, families.parents, families.mendelian_variance, relatives.sib_share)
+    pedigree = (
+        families.groups,
+        families.parents,
+        families.mendelian_variance,
+        relatives.sib_share,
+        relatives.confounded,
+    )
     to_sire, to_dam = np.zeros(information.shape, information.dtype), np.zeros(information.shape, information.dtype)
     daughters = np.zeros((core, information.shape[1]))
     messages = (information, daughters, to_sire, to_dam)
@@ -133,6 +140,7 @@ def _up_kernel(known: Sizes) -> Callable[..., None]:
         parents: np.ndarray,
         mendelian: np.ndarray,
         sib_share: np.ndarray,
+        confounded: np.ndarray,
         information: np.ndarray,
         daughters: np.ndarray,
         to_sire: np.ndarray,
@@ -144,7 +152,8 @@ def _up_kernel(known: Sizes) -> Callable[..., None]:
         """With N = δI + ¼V, the message is ¼(N⁻¹ − N⁻¹(N⁻¹ + Ψ)⁻¹N⁻¹), and N⁻¹ = dI − ¼d²(V⁻¹ + ¼dI)⁻¹.
 
         `ahead`, only sires get a message. A sire who is reached through a copy has gathered nothing yet,
-        so what he knows is taken from `daughters`, less the message that went ahead.
+        so what he knows is taken from `daughters`, less the message that went ahead. With τ her share of sibs, a
+        daughter tells her sire only of (I − (1 − √(1 − τ))Q) times his curves.
         """
         (size,) = settle(known, sizes)
         n_inverse, total = scratch_matrix(size, size), scratch_matrix(size, size)
@@ -155,6 +164,7 @@ def _up_kernel(known: Sizes) -> Callable[..., None]:
             scratch(triangle(size)),
         )
         information, daughters = shaped(information, (triangle(size),)), shaped(daughters, (triangle(size),))
+        confounded = shaped(confounded, (size,))
         for node in range(last - 1, first - 1, -1):
             if _is_zero(information[node], size):
                 continue
@@ -183,10 +193,17 @@ def _up_kernel(known: Sizes) -> Callable[..., None]:
                 inverse_root(total, size, 0.5, root)
                 multiply(root, n_inverse, size, size, size, half)
                 multiply_transposed(half, half, size, size, size, total)
-                share = 0.25 if side else 0.25 * (1.0 - sib_share[node])
                 for i in range(size):
-                    for j in range(i + 1):
-                        packed[triangle(i) + j] = share * (n_inverse[i, j] - total[i, j])
+                    for j in range(size):
+                        total[i, j] = 0.25 * (n_inverse[i, j] - total[i, j])
+                if side == 0 and sib_share[node] > 0:
+                    hidden = 1.0 - np.sqrt(1.0 - sib_share[node])
+                    for i in range(size):
+                        for j in range(size):
+                            root[i, j] = (1.0 if i == j else 0.0) - hidden * confounded[i, j]
+                    multiply(total, root, size, size, size, half)
+                    multiply_transposed(root, half, size, size, size, total)
+                pack(total, size, packed)
                 message = to_dam[node] if side else to_sire[node]
                 for j in range(triangle(size)):
                     message[j] = packed[j]
@@ -211,6 +228,7 @@ def _down_kernel(known: Sizes) -> Callable[..., None]:
         parents: np.ndarray,
         mendelian: np.ndarray,
         sib_share: np.ndarray,
+        confounded: np.ndarray,
         inbreeding: np.ndarray,
         information: np.ndarray,
         to_sire: np.ndarray,
@@ -221,14 +239,14 @@ def _down_kernel(known: Sizes) -> Callable[..., None]:
         """Leaves each node's total in `information`.
 
         Her records reduce her sire's error by the factor K = PEV · prior⁻¹, but not where she is compared with his
-        other daughters: with τ their share, the factor is τI + (1 − τ)K. Related parents' errors are correlated, by
+        other daughters: with τ their share, the factor is K + τ(I − K)Q. Related parents' errors are correlated, by
         their relationship 2F times what is unknown of each.
         """
         (size,) = settle(known, sizes)
         of_sire, of_dam, prior = scratch_matrix(size, size), scratch_matrix(size, size), scratch_matrix(size, size)
         error, k, half = scratch_matrix(size, size), scratch_matrix(size, size), scratch_matrix(size, size)
         row, packed = scratch(size), scratch(triangle(size))
-        information = shaped(information, (triangle(size),))
+        information, confounded = shaped(information, (triangle(size),)), shaped(confounded, (size,))
         for node in range(first, last):
             for side in range(2):
                 parent = parents[node, side]
@@ -260,14 +278,14 @@ def _down_kernel(known: Sizes) -> Callable[..., None]:
                     error[i, j] += prior[i, j]
             pack(error, size, information[node])
             invert(error, size, row)
-            share = sib_share[node]
-            if share > 0:
-                multiply(prior, error, size, size, size, k)  # K′
+            if sib_share[node] > 0:
+                # (K + E)V(K + E)′ − KVK′ is the symmetric part of EV(2K + E)′. All but V are held transposed.
+                multiply(prior, error, size, size, size, k)
+                multiply_transposed(confounded, k, size, size, size, half)
                 for i in range(size):
                     for j in range(size):
-                        # (τI + (1 − τ)K)V(…)′ − KVK′ is the symmetric part of τ(I − K) · V · (τI + (2 − τ)K)′.
-                        prior[i, j] = (share if i == j else 0.0) + (2.0 - share) * k[i, j]
-                        k[i, j] = 0.25 * share * ((1.0 if i == j else 0.0) - k[i, j])
+                        extra = sib_share[node] * (confounded[j, i] - half[i, j])
+                        prior[i, j], k[i, j] = 2.0 * k[i, j] + extra, 0.25 * extra
                 multiply(of_sire, prior, size, size, size, half)
                 multiply_transposed(k, half, size, size, size, prior)
                 for i in range(size):

@@ -28,11 +28,11 @@ from rrtdm_cli.proofs.contemporaries import group_inverses
 _UNKNOWN_IN_A_MATE = 0.75
 
 
-def own_information(equations: Equations, own_shares: np.ndarray | None, dtype: type) -> np.ndarray:
+def own_information(equations: Equations, mate_noise: np.ndarray | None, dtype: type) -> np.ndarray:
     """(nodes, triangle).
 
-    With `own_shares`, her herd mates' lasting errors count too. They do not average out over her test days, as Liu's B
-    has them do: in a group of n, the mean of the others adds 1/(n − 1) of their variance to N.
+    With `mate_noise`, her herd mates' lasting errors count too. They do not average out over her test days, as Liu's B
+    has them do: the mean of n mates adds 1/n of their variance to N.
     """
     structure, design = equations.structure, equations.design
     effects = structure.model.effects
@@ -45,7 +45,7 @@ def own_information(equations: Equations, own_shares: np.ndarray | None, dtype: 
         column: [name for name, keys in effects.items() if keys.type != "fixed" and keys.by == [column]]
         for column in ["animal", *columns]
     }
-    curves = _Curves(equations, [name for names in owned.values() for name in names], own_shares)
+    curves = _Curves(equations, [name for names in owned.values() for name in names], mate_noise)
     for column in columns:
         genetic = [name for name in owned[column] if name in structure.genetic]
         if column == "animal":
@@ -80,7 +80,7 @@ def _add_from_young(curves: "_Curves", genetic: list[str], lasting: list[str], i
 class _Curves:
     """An animal's curves, ordered parity → trait → term, on the distinct terms of some effects."""
 
-    def __init__(self, equations: Equations, effects: list[str], own_shares: np.ndarray | None) -> None:
+    def __init__(self, equations: Equations, effects: list[str], mate_noise: np.ndarray | None) -> None:
         self.equations, self.effects, self.parts = equations, effects, equations.datum.records.parts
         terms = [self._values(name) for name in effects]
         self._terms, columns = np.unique(np.hstack(terms), axis=1, return_inverse=True)
@@ -90,7 +90,7 @@ class _Curves:
         if self._group in (*effects, *equations.structure.absorbed):
             self._group = None
         self._inverses = group_inverses(equations, self._group) if self._group else np.empty((0, 0, 0))
-        self._own_shares = own_shares
+        self._mate_noise = mate_noise
 
     def loading(self, effects: list[str]) -> np.ndarray:
         """(curves, unknowns), of effects that share their unknowns."""
@@ -145,9 +145,8 @@ class _Curves:
                     of_run[starts[:-1] - starts[0]],
                 )
             spread = np.zeros((len(cows), equations.structure.parities))
-            if self._own_shares is not None:
-                share = np.minimum(self._own_shares[cows].astype(float), 0.99)
-                spread = np.sqrt(share / (1 - share))
+            if self._mate_noise is not None:
+                spread = np.sqrt(self._mate_noise[cows], dtype=float)
             inverses, place = np.empty((0, width, width)), (0, 0)
             if group:
                 own = datum.copies(group).of_part(part)

@@ -4,8 +4,9 @@ import numpy as np
 
 from rrtdm_cli.equations.design import Design
 from rrtdm_cli.equations.operator import Equations
-from rrtdm_cli.proofs.contemporaries import shares
+from rrtdm_cli.proofs.contemporaries import confounded_part, count_mates
 from rrtdm_cli.proofs.expressions import Published
+from rrtdm_cli.proofs.genetic_level import add_level_error
 from rrtdm_cli.proofs.messages import Passed, Relatives, pass_messages
 from rrtdm_cli.proofs.own_information import own_information
 
@@ -18,15 +19,24 @@ def unit_functions(design: Design, published: Published) -> np.ndarray:
 
 def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndarray | None) -> Passed:
     """Liu's method, or with each animal's `inbreeding` the adjusted one."""
-    datum, group = equations.datum, equations.structure.model.contemporary_effect
-    relatives, own_shares = Relatives(*np.zeros((2, len(datum.families)), np.float32)), None
+    datum = equations.datum
+    sib_share, related = np.zeros((2, len(datum.families)), np.float32)
+    relatives, mate_noise = Relatives(sib_share, related, np.eye(functions.shape[1])), None
     if inbreeding is not None:
-        relatives.inbreeding[datum.families.node] = inbreeding
-        if group in equations.structure.shared:
-            found = shares(equations, group)
-            own_shares, relatives.sib_share[datum.records.cow_node] = found.own, found.sibs
-    information = own_information(equations, own_shares, precision_for(equations))
-    return pass_messages(datum.families, information, functions, relatives, datum.large)
+        mates = count_mates(equations)
+        mate_noise, sib_share[datum.records.cow_node], related[datum.families.node] = (
+            mates.noise,
+            mates.sibs,
+            inbreeding,
+        )
+        relatives = Relatives(sib_share, related, confounded_part(equations))
+    dtype = precision_for(equations)
+    passed = pass_messages(
+        datum.families, own_information(equations, mate_noise, dtype), functions, relatives, datum.large
+    )
+    if inbreeding is not None and equations.structure.model.effects_of("fixed"):
+        add_level_error(datum, passed)
+    return passed
 
 
 def approximation_bytes(equations: Equations, functions: int) -> int:

@@ -16,7 +16,6 @@ from rrtdm_cli.errors import NotConvergedError
 from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.kernels.blocks import invert, pack, quadratic_form, unpack
 from rrtdm_cli.kernels.jit import hot_kernel, scratch, scratch_matrix
-from rrtdm_cli.pedigree.pedigree import UNKNOWN
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
 from rrtdm_cli.solvers.footprint import solver_bytes
 from rrtdm_cli.solvers.preconditioner import Preconditioner
@@ -28,10 +27,7 @@ _SOLVER_ERROR = 0.01  # genetic standard deviations, at the worst animal; far be
 
 def without_groups(equations: Equations) -> Equations:
     """The groups stay as nodes, but are nobody's parents."""
-    families = equations.datum.families
-    is_group = families.parents < families.groups
-    parents, outlets = (np.where(is_group, np.int32(UNKNOWN), one) for one in (families.parents, families.outlets))
-    datum = replace(equations.datum, families=replace(families, parents=parents, outlets=outlets))
+    datum = replace(equations.datum, families=equations.datum.families.without_groups())
     return Equations(equations.structure, equations.design, datum, 1.0)
 
 
