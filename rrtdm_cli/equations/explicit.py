@@ -13,6 +13,8 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.equations.packed import Datum
+from rrtdm_cli.model.structure import Structure
 from rrtdm_cli.pedigree.families import Families
 
 
@@ -68,7 +70,7 @@ def write_out(equations: Equations, groups: bool = True) -> Explicit:
         part = sparse.csr_array((equations.datum.records.values.size, block.stop - block.start))
         touched = sparse.csr_array((len(equations.datum.records.values), block.levels), dtype=bool)
         for effect in block.effects:
-            level = record_levels(equations, effect)[0]
+            level = record_levels(equations.structure, equations.datum, effect)[0]
             loading = sparse.kron(sparse.eye_array(block.levels), design.loading(effect), "csr")
             loading.eliminate_zeros()
             part += incidence(equations, effect) @ loading
@@ -111,9 +113,9 @@ def all_blocks(equations: Equations) -> tuple[Block, ...]:
     return (design.genetic, *design.blocks, *([cows] if absorbed else []))
 
 
-def record_levels(equations: Equations, effect: str) -> tuple[np.ndarray, np.ndarray]:
+def record_levels(structure: Structure, datum: Datum, effect: str) -> tuple[np.ndarray, np.ndarray]:
     """Each record's level of an effect, or -1, and the parity of its coefficients. An absorbed one's is the cow."""
-    structure, datum, records = equations.structure, equations.datum, equations.datum.records
+    records = datum.records
     run_lengths = np.diff(records.run_record)
     if effect in datum.record_effects or effect in datum.run_effects:
         if effect in datum.record_effects:
@@ -131,7 +133,7 @@ def incidence(equations: Equations, effect: str) -> sparse.csr_array:
     """Z in the user's scale: (observations, levels × the effect's coefficients)."""
     design, records = equations.design, equations.datum.records
     traits, parities, terms, _ = design.loadings[effect].shape
-    level, parity = record_levels(equations, effect)
+    level, parity = record_levels(equations.structure, equations.datum, effect)
     if effect in equations.datum.record_effects:
         values = np.ones((len(level), 1))
     else:

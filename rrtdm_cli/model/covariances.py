@@ -1,14 +1,19 @@
 """A model's covariances and residual variances, checked."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rrtdm_cli.errors import InputError
-from rrtdm_cli.model.matrices import ReadFile, is_file_name, read_matrix
+from rrtdm_cli.model.matrices import NoteBending, ReadFile, is_file_name, read_matrix
 from rrtdm_cli.model.schema.models import Model
 from rrtdm_cli.model.structure import Structure
+
+# Gives a checked matrix from its source, size and key.
+_Read = Callable[..., np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -57,18 +62,29 @@ def covariance_files(model: Model) -> list[str]:
     return sorted({source for source in sources + residuals if is_file_name(source)})
 
 
-def read_covariances(structure: Structure, key: str, read_file: ReadFile) -> Covariances:
-    """`key` is the model's, for messages."""
+def read_covariances(
+    structure: Structure, key: str, read_file: ReadFile, note_bending: NoteBending | None = None
+) -> Covariances:
+    """`key` is the model's, for messages. Without `note_bending` nothing is bent."""
+    for name in structure.model.bend:
+        if name not in (known := [*structure.model.covariances, "residual"]):
+            raise InputError(f"{key}.bend: the model has no matrix {name!r}; name any of {', '.join(known)}")
+
+    def reader(name: str) -> _Read:
+        offer = f"have it bent by adding `bend: [{name}]` to the model"
+        bending = "" if note_bending is None else note_bending if name in structure.model.bend else offer
+        return partial(read_matrix, read_file=read_file, bending=bending)
+
     factors = {}
     for name, effects in structure.model.correlated.items():
         rank = structure.model.rank.get(name)
         source, where = structure.model.covariances[name], f"{key}.covariances.{name}"
         if isinstance(source, dict):
-            matrix = _independent_parities(structure, effects, source, where, read_file)
+            matrix = _independent_parities(structure, effects, source, where, reader(name))
         else:
-            matrix = read_matrix(source, structure.size(*effects), where, read_file, semidefinite=rank is not None)
+            matrix = reader(name)(source, structure.size(*effects), where, semidefinite=rank is not None)
         factors[name] = orthogonal_factor(matrix) if rank is None else _reduced(matrix, rank, f"{key}.rank.{name}")
-    return Covariances(factors, _residual(structure, f"{key}.residual", read_file))
+    return Covariances(factors, _residual(structure, f"{key}.residual", reader("residual")))
 
 
 def _reduced(matrix: np.ndarray, rank: int, key: str) -> np.ndarray:
@@ -89,33 +105,36 @@ def _by_parity(source: dict[Any, Any], parities: int, key: str) -> list[Any]:
     return [given[parity] for parity in wanted]
 
 
+def coefficient_parities(structure: Structure, effects: tuple[str, ...]) -> np.ndarray:
+    return np.concatenate([np.indices(structure.shape(name))[1].ravel() for name in effects])
+
+
 def _independent_parities(
-    structure: Structure, effects: tuple[str, ...], source: dict[Any, Any], key: str, read_file: ReadFile
+    structure: Structure, effects: tuple[str, ...], source: dict[Any, Any], key: str, read: _Read
 ) -> np.ndarray:
     if not all(structure.model.effects[name].per_parity for name in effects):
         raise InputError(f"{key}: a matrix for each parity needs `per_parity: true`; set that, or give one matrix")
-    parity_of = np.concatenate([np.indices(structure.shape(name))[1].ravel() for name in effects])
+    parity_of = coefficient_parities(structure, effects)
     matrix = np.zeros((len(parity_of), len(parity_of)))
     for parity, part in enumerate(_by_parity(source, structure.parities, key)):
         rows = np.flatnonzero(parity_of == parity)
-        matrix[np.ix_(rows, rows)] = read_matrix(part, len(rows), f"{key}.{parity + 1}", read_file)
+        matrix[np.ix_(rows, rows)] = read(part, len(rows), f"{key}.{parity + 1}")
     return matrix
 
 
-def _residual(structure: Structure, key: str, read_file: ReadFile) -> np.ndarray:
+def _residual(structure: Structure, key: str, read: _Read) -> np.ndarray:
     breaks, source = structure.model.residual.breaks, structure.model.residual.variances
 
     def stages(variances: Any, where: str) -> list[np.ndarray]:
         if breaks is None:
-            return [read_matrix(variances, structure.traits, where, read_file)]
+            return [read(variances, structure.traits, where)]
         if not isinstance(variances, list) or len(variances) != len(breaks):
             count = len(variances) if isinstance(variances, list) else 1
             raise InputError(
                 f"{where}: {count} variances for {len(breaks)} breaks; give a list with one for each break"
             )
         return [
-            read_matrix(variance, structure.traits, f"{where}, stage {stage}", read_file)
-            for stage, variance in enumerate(variances, 1)
+            read(variance, structure.traits, f"{where}, stage {stage}") for stage, variance in enumerate(variances, 1)
         ]
 
     key += ".variances" if breaks else ""

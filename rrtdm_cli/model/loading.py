@@ -7,6 +7,7 @@ from pydantic import ValidationError
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.document import MAX_BYTES, Document, parse
+from rrtdm_cli.model.estimate_files import inline_estimates
 from rrtdm_cli.model.faults import explain
 from rrtdm_cli.model.overrides import apply_override
 from rrtdm_cli.model.schema.config import Config
@@ -34,6 +35,7 @@ def read_document(path: Path, overrides: Iterable[str] = ()) -> Document:
 
 
 def validated(document: Document) -> Config:
+    inline_estimates(document)
     try:
         config = Config.model_validate(document.tree)
     except ValidationError as error:

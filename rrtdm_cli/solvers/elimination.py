@@ -50,8 +50,10 @@ def has_cholmod() -> bool:
 
 def eliminate(links: sparse.csr_array, sizes: np.ndarray, what: str, cure: str, bytes_an_entry: int = 8) -> Elimination:
     """`links` is the symmetric graph of the levels. A factor that will not fit is refused as `what`, with `cure`."""
-    order = np.flatnonzero(sizes)
-    order = order[_minimum_degree(links[order][:, order])]
+    # Minimum degree knows no weights, so a large level stands in as up to three: a third fewer operations.
+    stand_ins = np.repeat(np.arange(len(sizes)), -(-sizes // max(3, -(-sizes.max() // 3))))
+    order = stand_ins[_minimum_degree(links[stand_ins][:, stand_ins])]
+    order = order[np.sort(np.unique(order, return_index=True)[1])]
     graph = links[order][:, order]
     order = order[_postorder(*_tree(graph.indptr, graph.indices, sizes[order]))]
     graph, ordered_sizes = links[order][:, order], sizes[order].astype(np.int64)

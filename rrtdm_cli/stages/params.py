@@ -7,8 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from rrtdm_cli.model.covariances import Covariances, covariance_files, read_covariances
+from rrtdm_cli.model.matrices import bending_change, describe_bending
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.variances import variances_by_day
+from rrtdm_cli.progress import log
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.results import write_csv
 from rrtdm_cli.storage.text import read_text
@@ -21,7 +23,7 @@ def jobs(config: Config) -> list[str | None]:
 
 
 def inputs(job: Job) -> Inputs:
-    keys = ("traits", "effects", "covariances", "residual", "rank")
+    keys = ("traits", "effects", "covariances", "residual", "rank", "bend")
     settings = {f"models.{job.name}.{key}": getattr(job.model, key) for key in keys}
     settings |= {"time": job.config.time, "parities": job.config.parities}
     return Inputs(settings, files=[job.config.path(name) for name in covariance_files(job.model)])
@@ -30,7 +32,13 @@ def inputs(job: Job) -> Inputs:
 def build(job: Job, folder: Path) -> Entries:
     structure = job.config.structure(str(job.name))
     key = f"{job.config.file}: models.{job.name}"
-    covariances = read_covariances(structure, key, lambda name: read_text(job.config.path(name)))
+    bent = {}
+
+    def note_bending(where: str, before: np.ndarray, after: np.ndarray) -> None:
+        log.warning("%s: %s", where, describe_bending(before, after))
+        bent[where.removeprefix(f"{key}.")] = bending_change(before, after)
+
+    covariances = read_covariances(structure, key, lambda name: read_text(job.config.path(name)), note_bending)
     matrices = {
         "covariances": {name: covariances.matrix(name).tolist() for name in covariances.factors},
         "factors": {name: factor.tolist() for name, factor in covariances.factors.items()},
@@ -38,9 +46,8 @@ def build(job: Job, folder: Path) -> Entries:
     }
     (folder / "matrices.json").write_text(json.dumps(matrices), encoding="utf-8")
     write_csv(folder / "variances.csv", pa.table(variances_by_day(structure, covariances)))
-    return {
-        "counts": {"covariances": len(covariances.factors), "genetic_coefficients": structure.size(*structure.genetic)}
-    }
+    counts = {"covariances": len(covariances.factors), "genetic_coefficients": structure.size(*structure.genetic)}
+    return {"counts": counts, "bent": bent}
 
 
 def load_covariances(job: Job) -> Covariances:

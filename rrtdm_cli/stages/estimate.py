@@ -1,0 +1,158 @@
+"""Estimate a model's covariances. It is built like a stage, but only `rrtdm estimate` runs it."""
+
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from rrtdm_cli import __version__
+from rrtdm_cli.equations.design import make_design
+from rrtdm_cli.errors import InputError, NotConvergedError
+from rrtdm_cli.model.covariances import Covariances
+from rrtdm_cli.model.faults import suggest
+from rrtdm_cli.model.matrices import is_file_name
+from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.progress import log
+from rrtdm_cli.solvers.footprint import solver_bytes
+from rrtdm_cli.stages import building, runner
+from rrtdm_cli.stages.datum import load_datum
+from rrtdm_cli.stages.estimate_state import SavedState
+from rrtdm_cli.stages.fingerprints import digest
+from rrtdm_cli.stages.freshness import Inspector, Status
+from rrtdm_cli.stages.params import load_covariances
+from rrtdm_cli.stages.solve import equation_settings, group_variance
+from rrtdm_cli.stages.stage import Entries, Inputs, Job
+from rrtdm_cli.storage.checkpoints import checkpointing
+from rrtdm_cli.storage.folders import recover
+from rrtdm_cli.storage.locks import Locks
+from rrtdm_cli.storage.memory import require_memory
+from rrtdm_cli.variance import subsets
+from rrtdm_cli.variance.components import Component, components_of, with_matrices
+from rrtdm_cli.variance.problem import Problem
+
+FORMAT = 1
+
+# These say when to stop and not where to go, so a run that has not converged goes on after they are changed.
+_STOPS = ("estimate.max_iterations", "estimate.tolerance", "estimate.samples", "estimate.max_rhat")
+
+
+def jobs(config: Config) -> list[str | None]:
+    return list(config.models)
+
+
+def inputs(job: Job) -> Inputs:
+    keys = job.config.estimate
+    settings = {f"estimate.{key}": value for key, value in keys.model_dump(exclude=keys.other_methods_keys).items()}
+    files = [job.config.path(name) for prior in keys.priors.values() for name in _files(prior.mean)]
+    return Inputs(equation_settings(job) | settings, files, ["params", "peddys", "datum"])
+
+
+def _files(source: object) -> list[str]:
+    if isinstance(source, dict | list):
+        return [name for part in (source.values() if isinstance(source, dict) else source) for name in _files(part)]
+    return [str(source)] if is_file_name(source) else []
+
+
+def run(config: Config, output: Path, names: Sequence[str], force: bool) -> None:
+    """Bring the stages that it reads up to date, and then each model's estimate."""
+    _check_keys(config)
+    runner.run(config, output, "datum", names)
+    chosen = [name for name in config.models if not names or name in names]
+    with Locks(output) as locks:
+        for name in chosen:
+            folder = Job(config, output, name).folder("estimate")
+            locks.write(folder)
+            recover(output, folder)
+        inspector = Inspector(config, output, locks)
+        for name in chosen:
+            _update(inspector.status("estimate", name), inspector, force)
+
+
+def _update(status: Status, inspector: Inspector, force: bool) -> None:
+    if status.waits_for:
+        raise InputError(f"{status.first_to_run.folder} changed while `estimate` was starting; run it again")
+    if status.state == "fresh" and not force:
+        log.info("%s: fresh", status.label)
+        return
+    log.info("%s: started%s", status.label, f", as {status.why}" if status.reasons else "")
+    settings = {key: value for key, value in status.fingerprint["settings"].items() if key not in _STOPS}
+    stamp = digest([FORMAT, __version__, status.fingerprint | {"settings": settings}])
+    with checkpointing(_unfinished(status.job), stamp, resume=not force):
+        building.build(status, inspector.user_files, resume=False)
+
+
+def _unfinished(job: Job) -> Path:
+    return job.checkpoint("estimating")
+
+
+def _check_keys(config: Config) -> None:
+    keys = config.estimate
+    if not config.models:
+        raise InputError(f"{config.file}: has no `models`, so there is nothing to estimate; add one")
+    if unused := sorted(keys.other_methods_keys & keys.model_fields_set):
+        log.warning("estimate: %s has no use for %s", keys.method, ", ".join(f"`{key}`" for key in unused))
+    components = [one for name in config.models for one in components_of(config.structure(name))]
+    for name in keys.hold:
+        if not any(one.is_named(name) for one in components):
+            cure = suggest(name, dict.fromkeys(one.label for one in components))
+            raise InputError(f"{config.file}: estimate.hold: no model has a component {name!r}; {cure}")
+    for name in keys.priors:
+        if name not in (known := dict.fromkeys(one.key or "residual" for one in components)):
+            raise InputError(f"{config.file}: estimate.priors.{name}: no model has it; {suggest(name, known)}")
+
+
+def build(job: Job, folder: Path) -> Entries:
+    from rrtdm_cli.stages import estimate_gibbs, estimate_reml
+
+    problem, method = load_problem(job), job.config.estimate.method
+    saved = SavedState(_unfinished(job) / "state.npz", f"estimate {job.name}")
+    try:
+        entries, failure = (estimate_reml if method == "reml" else estimate_gibbs).fit(job, problem, saved, folder)
+    except np.linalg.LinAlgError:
+        raise NotConvergedError(
+            f"estimate {job.name}: the equations became singular to working precision, so nothing is published; "
+            "use starting values nearer the records' variance, a basis such as `legendre`, or fewer components"
+        ) from None
+    if failure:
+        shutil.copytree(folder, _unfinished(job), dirs_exist_ok=True)
+        raise NotConvergedError(
+            f"estimate {job.name}: {failure}. Nothing is published; the last values are in {_unfinished(job)}"
+        )
+    datum = problem.datum
+    counts = {"records": len(datum.records.values), "cows": len(datum.records.cow_node)}
+    counts |= {"animals": len(datum.families.node), "herds": len(subsets.herds_of(datum))}
+    held = [one.label for one in components_of(problem.structure) if one not in problem.free]
+    return {"method": method, "converged": True, **entries, "held": held, "counts": counts}
+
+
+def load_problem(job: Job) -> Problem:
+    keys, structure, datum = job.config.estimate, job.config.structure(str(job.name)), load_datum(job)
+    cows = np.ones(len(datum.records.cow_node), bool)
+    if keys.herds:
+        if keys.herds > (herds := len(subsets.herds_of(datum))):
+            cure = "ask for that many or fewer" if herds else "name the records' herd column in `records.columns`"
+            raise InputError(f"{job.config.file}: estimate.herds: the records of {job.name} have {herds} herds; {cure}")
+        cows = subsets.cows_of_sampled_herds(datum, keys.herds, keys.seed)
+        log.info("estimate %s: %d of %d herds, with %s cows", job.name, keys.herds, herds, f"{cows.sum():,}")
+
+    free = [one for one in components_of(structure) if not any(map(one.is_named, keys.hold))]
+    if not free:
+        raise InputError(f"{job.config.file}: estimate.hold: every component of {job.name} is held; free one")
+    start = _of_full_rank(job, load_covariances(job), free)
+    terms = sum(effect.terms + 1 for effect in job.model.effects_of("random", "genetic").values())
+    needed = solver_bytes(make_design(structure, start, datum), datum) + datum.records.values.size * (12 * terms + 100)
+    what, cure = f"{job.config.file}: estimating models.{job.name}", "fit a sample of herds with `estimate.herds`"
+    require_memory(int(needed * cows.mean()), what, cure)
+    return Problem(structure, subsets.restrict(structure, datum, cows), group_variance(job.config), start, free)
+
+
+def _of_full_rank(job: Job, start: Covariances, free: list[Component]) -> Covariances:
+    """`rank` cuts down whatever matrix it is given, so the whole matrix is estimated."""
+    for key in dict.fromkeys(one.key for one in free if one.key in job.model.rank):
+        log.warning("estimate %s: %s is estimated at full rank; `rank` applies to it when solving", job.name, key)
+        matrix = start.matrix(str(key))
+        variances = np.diag(matrix)
+        matrix += 0.05 * np.diag(np.where(variances > 1e-12 * variances.max(), variances, variances.mean()))
+        start = with_matrices(start, [Component("", (), key, tuple(range(len(matrix))))], [matrix])
+    return start

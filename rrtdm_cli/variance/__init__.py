@@ -1,0 +1,1 @@
+"""Covariance functions, REML and Gibbs sampling."""

@@ -1,0 +1,277 @@
+"""Average-information REML.
+
+The score for a change dV is ½[(Py)′dV(Py) − tr(P·dV)], and the information between two is ½(dV₁Py)′P(dV₂Py).
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rrtdm_cli.errors import InputError
+from rrtdm_cli.model.covariances import Covariances
+from rrtdm_cli.variance.components import Matrices
+from rrtdm_cli.variance.coordinates import Coordinates, to_matrices, to_vector
+from rrtdm_cli.variance.factored import Factored
+from rrtdm_cli.variance.iterated import Iterated
+from rrtdm_cli.variance.problem import Problem, Solution
+from rrtdm_cli.variance.steps import anderson_weights, constrained_step
+
+Solver = Callable[[Covariances], Factored | Iterated]
+
+STEPS = ("start", "extrapolated", "ai", "short ai", "em")
+
+_CAUTIOUS_KEEP = 0.2  # far from the maximum, a step leaves at least this share of every variance
+_NEAR = 3.0  # standard errors, within which the information matrix hardly changes
+_MEMORY = 12  # iterations
+_SINGULAR = 1e-9  # an eigenvalue of the information, scaled to a unit diagonal
+_ROUNDING = 1e-6  # of the log-likelihood
+
+
+class Row(NamedTuple):
+    step: float  # its place in STEPS
+    length: float  # in standard errors
+    log_likelihood: float  # NaN without exact traces
+
+
+@dataclass(frozen=True)
+class State:
+    """All that is needed to go on, to the last bit."""
+
+    scale: float  # of the starting values
+    positions: np.ndarray  # (iterations remembered, coordinates), the present one last
+    scores: np.ndarray
+    steps: np.ndarray  # from each of those, with the present information
+    information: np.ndarray
+    drift: float  # standard errors moved since the information was computed
+    keep: float
+    history: np.ndarray  # of Rows
+
+    @property
+    def position(self) -> np.ndarray:
+        return self.positions[-1]
+
+    @property
+    def score(self) -> np.ndarray:
+        return self.scores[-1]
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history) - 1
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(Row(*self.history[-1]).log_likelihood)
+
+
+@dataclass(frozen=True)
+class Fit:
+    state: State
+    coordinates: Coordinates
+    distance: float  # from the maximum: the most that the next step would move anything, in its standard errors
+    converged: bool
+
+    @property
+    def matrices(self) -> Matrices:
+        return self.coordinates.matrices(self.state.position)
+
+    @property
+    def informed(self) -> np.ndarray:
+        return _informed(self.state.information)
+
+    def is_estimable(self, jacobian: np.ndarray) -> np.ndarray:
+        """For each function with these derivatives (functions, coordinates)."""
+        return np.abs(jacobian[:, ~self.informed]).sum(axis=1) <= 1e-9 * np.abs(jacobian).sum(axis=1)
+
+    def standard_errors(self, jacobian: np.ndarray) -> np.ndarray:
+        """NaN where there is none, as for a matrix with more rows than its effect has levels."""
+        scale, values, vectors = _spectrum(self.state.information, self.informed)
+        shares, flat = np.square(jacobian[:, self.informed] / scale @ vectors), values < _SINGULAR
+        defined = self.is_estimable(jacobian) & (shares[:, flat].sum(axis=1) <= 1e-6 * shares.sum(axis=1))
+        return np.where(defined, np.sqrt(shares[:, ~flat] @ (1 / values[~flat])), np.nan)
+
+
+class _Point(NamedTuple):
+    log_likelihood: float
+    score: np.ndarray
+    information: np.ndarray | None
+
+
+class Reml:
+    """`what` names the model in messages. With `rescale`, the starting values are first scaled to the records."""
+
+    def __init__(self, problem: Problem, solver: Solver, what: str, rescale: bool, state: State | None = None) -> None:
+        self._problem, self._solver = problem, solver
+        scale = state.scale if state else self._scale() if rescale else 1.0
+        self._coordinates = Coordinates(problem, scale)
+        self.state = state or self._begin(scale)
+        self._require_identified(what)
+
+    def fit(self, tolerance: float, max_iterations: int, after_iteration: Callable[[State], None]) -> Fit:
+        while True:
+            state, leap = self.state, self._extrapolated()
+            distance = max(_length(step, state.information) for step in (state.steps[-1], *leap))
+            if distance <= tolerance:
+                return Fit(self._with_fresh_information(), self._coordinates, distance, True)
+            moved = self._move(leap) if state.iterations < max_iterations else None
+            if moved is None:
+                return Fit(state, self._coordinates, distance, False)
+            self.state = moved
+            after_iteration(moved)
+
+    def _scale(self) -> float:
+        """The best common factor is y′Py / (n − p). Simulated records give n − p closely enough for a start."""
+        problem = self._problem
+        solver, values = self._solver(problem.start), problem.datum.records.values
+        simulated = problem.simulate(problem.start, np.random.default_rng(0)).values
+        observed, expected = (float(np.sum(y * solver.solve(y).weighted)) for y in (values, simulated))
+        return observed / expected if expected > 10 and observed > 0 and not 0.8 < observed / expected < 1.25 else 1.0
+
+    def _begin(self, scale: float) -> State:
+        start = [scale * component.of(self._problem.start) for component in self._problem.free]
+        position = self._coordinates.lifted(self._coordinates.of(start))
+        point = self._evaluate(position, True)
+        assert point is not None and point.information is not None
+        step = self._step(position, point.score, point.information)
+        past, history = (np.array([one]) for one in (position, point.score, step)), [Row(0, 0, point.log_likelihood)]
+        return State(
+            scale, next(past), next(past), next(past), point.information, 0.0, _CAUTIOUS_KEEP, np.array(history)
+        )
+
+    def _step(self, position: np.ndarray, score: np.ndarray, information: np.ndarray, keep: float = 0.0) -> np.ndarray:
+        room = [(1 - keep) * slack for slack in self._coordinates.slack(position)]
+        return constrained_step(score, _invertible(information), room)
+
+    def _extrapolated(self) -> list[np.ndarray]:
+        """The step to where the remembered iterations point, if there are any and it leads uphill."""
+        state = self.state
+        if len(state.steps) < 2:
+            return []
+        weights = anderson_weights(state.steps, _invertible(state.information))
+        position = weights @ state.positions
+        change = position + self._step(position, weights @ state.scores, state.information) - state.position
+        uphill = change @ state.information @ state.steps[-1] > 0
+        return [change] if uphill and self._relative_change(state.position + change) < 0.5 else []
+
+    def _move(self, leap: list[np.ndarray]) -> State | None:
+        """By the first of the steps that raises the likelihood."""
+        state = self.state
+        for kind, change in self._candidates(leap):
+            position, length = self._coordinates.lifted(state.position + change), _length(change, state.information)
+            share = self._relative_change(position)
+            stale = state.drift + length > _NEAR or kind in ("short ai", "em") or share > 0.1
+            point = self._evaluate(position, stale, state.log_likelihood - _ROUNDING)
+            if point is None:
+                continue
+            gain = point.log_likelihood - state.log_likelihood
+            if np.isnan(gain) and (gain := (state.score + point.score) @ change / 2) < 0 and kind != "em":
+                continue
+
+            failed = kind != ("extrapolated" if leap else "ai")
+            recent = slice(-1 if failed or share > 0.2 else -_MEMORY, None)
+            positions = np.vstack([state.positions, position])[recent]
+            scores = np.vstack([state.scores, point.score])[recent]
+            information = state.information if point.information is None else point.information
+            steps = [] if stale else list(state.steps[len(state.steps) + 1 - len(scores) :])
+            steps += [self._step(positions[i], scores[i], information) for i in range(len(steps), len(scores))]
+            trusted = not failed and gain > (state.score @ change - length**2 / 2) / 2
+            keep, drift = state.keep**2 if trusted else _CAUTIOUS_KEEP, 0.0 if stale else state.drift + length
+            history = np.vstack([state.history, Row(STEPS.index(kind), length, point.log_likelihood)])
+            return State(state.scale, positions, scores, np.array(steps), information, drift, keep, history)
+        return None
+
+    def _relative_change(self, position: np.ndarray) -> float:
+        """With few records, a step of one standard error can double a variance, and so quarter its information."""
+        old, new = (to_matrices(at, self._coordinates.sizes) for at in (self.state.position, position))
+        return max(float(np.linalg.norm(b - a) / np.linalg.norm(a)) for a, b in zip(old, new, strict=True))
+
+    def _candidates(self, leap: list[np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
+        state, coordinates, step = self.state, self._coordinates, self.state.steps[-1]
+        yield from (("extrapolated", change) for change in leap)
+        if _length(step, state.information) > 0.5:
+            step = self._step(state.position, state.score, state.information, state.keep)
+        yield "ai", step
+        yield "short ai", step / 4
+        now, score = (to_matrices(vector, coordinates.sizes) for vector in (state.position, state.score))
+        counts = [max(self._problem.count(component), 1) for component in self._problem.free]
+        yield (
+            "em",
+            to_vector([2 * theta @ slope @ theta / n for theta, slope, n in zip(now, score, counts, strict=True)]),
+        )
+
+    def _evaluate(self, position: np.ndarray, inform: bool, least: float = -np.inf) -> _Point | None:
+        """None as soon as the log-likelihood is known to be below `least`."""
+        solver, solution = self._solved(position)
+        log_likelihood = solver.log_likelihood(solution) if isinstance(solver, Factored) else np.nan
+        if log_likelihood < least:
+            return None
+        information = self._information(solver, solution) if inform else None
+        observed = self._coordinates.of_gradients(self._problem.products(solver.equations, solution, solution))
+        score = (observed - self._coordinates.of_gradients(solver.expected_products())) / 2
+        return _Point(log_likelihood, score, information)
+
+    def _solved(self, position: np.ndarray) -> tuple[Factored | Iterated, Solution]:
+        solver = self._solver(self._problem.covariances(self._coordinates.matrices(position)))
+        return solver, solver.solve(self._problem.datum.records.values)
+
+    def _information(self, solver: Factored | Iterated, solution: Solution) -> np.ndarray:
+        problem, equations = self._problem, solver.equations
+        working = (problem.working_values(equations, solution, *one) for one in self._coordinates.directions())
+        products = (problem.products(equations, solution, other) for other in solver.solve_roughly(working))
+        columns = np.array([self._coordinates.of_gradients(matrices) for matrices in products])
+        return (columns + columns.T) / 4
+
+    def _with_fresh_information(self) -> State:
+        if self.state.drift < 0.01:
+            return self.state
+        return replace(self.state, information=self._information(*self._solved(self.state.position)), drift=0.0)
+
+    def _require_identified(self, what: str) -> None:
+        """An effect with few levels also makes the information singular, but simulated records mend that."""
+        problem, information, informed = self._problem, self.state.information, _informed(self.state.information)
+        if not informed.any():
+            raise InputError(f"{what}: the fixed effects leave nothing to estimate from; use more records")
+        covariances = problem.covariances(self._coordinates.matrices(self.state.position))
+        flat_before, random = len(information) + 1, np.random.default_rng(0)
+        while True:
+            _, values, vectors = _spectrum(information, informed)
+            flat = vectors[:, values < _SINGULAR]
+            if flat.shape[1] == 0:
+                return
+            if flat.shape[1] >= flat_before:
+                break
+            solver, flat_before = self._solver(covariances), flat.shape[1]
+            simulated = solver.solve(problem.simulate(covariances, random).values)
+            information = information + self._information(solver, simulated)
+        labels = np.array([component.label for component, _ in self._coordinates.directions()])[informed]
+        tied = ", ".join(dict.fromkeys(labels[np.abs(flat).max(axis=1) > 0.01]))
+        raise InputError(
+            f"{what}: the records cannot tell apart the components of {tied}; "
+            "name one of them in `estimate.hold`, or use fewer effects, fewer terms or more records"
+        )
+
+
+def _spectrum(information: np.ndarray, informed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The scale that gives it a unit diagonal, and then its eigenvalues and eigenvectors."""
+    scale = np.sqrt(np.diag(information)[informed])
+    return scale, *np.linalg.eigh(information[np.ix_(informed, informed)] / np.outer(scale, scale))
+
+
+def _length(step: np.ndarray, information: np.ndarray) -> float:
+    return float(np.sqrt(max(step @ information @ step, 0)))
+
+
+def _informed(information: np.ndarray) -> np.ndarray:
+    """Which coordinates the records tell anything of; not so the covariance of traits that never meet."""
+    diagonal = np.diag(information)
+    return diagonal > max(1e-14 * diagonal.max(), 1e-14)
+
+
+def _invertible(information: np.ndarray) -> np.ndarray:
+    """Coordinates without information are tied to where they are. Rough solves can leave an eigenvalue below 0."""
+    informed, diagonal = _informed(information), np.diag(information)
+    tied = np.where(np.outer(informed, informed), information, np.diag(np.full(len(informed), 1e6 * diagonal.max())))
+    scale = np.outer(*[np.sqrt(np.diag(tied))] * 2)
+    values, vectors = np.linalg.eigh(tied / scale)
+    return (vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T * scale
