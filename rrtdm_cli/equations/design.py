@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrtdm_cli.equations.packed import Datum, Packed
+from rrtdm_cli.equations.packed import OWN_VARIANCE, Datum, Packed
 from rrtdm_cli.model.bases import effect_values
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.structure import Structure
@@ -129,7 +129,7 @@ def _distinct_terms(structure: Structure, datum: Datum) -> tuple[np.ndarray, dic
 def residual_precision(residual: np.ndarray, records: Packed) -> np.ndarray:
     """The inverse of each class's covariance among the traits that it has, times √(wᵢwⱼ)."""
     covariance = residual[np.minimum(records.class_parity, len(residual) - 1), records.class_stage]
-    present = records.class_weights > 0
+    present = (records.class_weights > 0) & (records.class_stage != OWN_VARIANCE)[:, None]
     covariance = np.where(present[:, :, None] & present[:, None, :], covariance, np.eye(present.shape[1]))
     root = np.sqrt(records.class_weights)
     inverse = np.linalg.inv(covariance)

@@ -16,6 +16,8 @@ from rrtdm_cli.pedigree.families import Families
 # From here on, kernels compiled for the model's own sizes pay for their compiling within a few evaluations.
 _LARGE_RECORDS = 500_000
 
+OWN_VARIANCE = -1  # the stage of a whole-lactation record, whose weight is its whole precision
+
 
 class Walk(NamedTuple):
     """The arrays that every pass over the cows needs, in a form that kernels take."""
@@ -41,7 +43,7 @@ class Packed:
     record_copy: np.ndarray  # int32 (records, record effects): the same for the record effects
     cell: np.ndarray  # uint16 or uint32 (records, 2): the record's point and its residual class
     values: np.ndarray  # float64 (records, traits); 0 where missing
-    point_time: np.ndarray  # float64; a point is a distinct time and covariates
+    point_time: np.ndarray  # float64; a point is a distinct time and covariates, and NaN is a whole lactation
     point_covariates: np.ndarray  # float64 (points, covariates)
     class_parity: np.ndarray  # int64; a residual class is a distinct parity, stage and weights
     class_stage: np.ndarray  # int64

@@ -31,6 +31,8 @@ def pack(coded: Coded, structure: Structure, families: Families, least_records: 
     parity = class_parity.astype(np.uint8)[cell[:, 1]]
     slots = {effect: take(("level", effect)) for effect in structure.shared}
     values = take("values")
+    if "stratum" in coded.columns:
+        coded.columns["stratum"] = take("stratum")
     order = np.empty(0)  # free it
 
     run_record, run_names = _runs(structure, cow_record, parity, slots)

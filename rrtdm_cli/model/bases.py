@@ -5,6 +5,9 @@ import numpy as np
 from rrtdm_cli.model.schema.bases import AliSchaeffer, Curve, Legendre, Polynomial, Wilmink
 from rrtdm_cli.model.structure import Structure
 
+# The time of a whole-lactation record. It is held as its daily mean, so that a constant term stays 1.
+WHOLE_LACTATION = np.nan
+
 
 def curve_values(basis: Curve, times: np.ndarray, time_range: tuple[float, float]) -> np.ndarray:
     """(times, terms)."""
@@ -38,4 +41,9 @@ def effect_values(
         assert covariates is not None
         return covariates[:, [structure.model.covariates.index(column) for column in basis.columns]]
     assert structure.time_range is not None
-    return curve_values(basis, times, structure.time_range)
+    if (lactations := structure.model.lactation_records) is None:
+        return curve_values(basis, times, structure.time_range)
+    whole, (first, last) = np.isnan(times), lactations.sum
+    values = curve_values(basis, np.where(whole, first, times), structure.time_range)
+    values[whole] = curve_values(basis, np.arange(first, last + 1), structure.time_range).mean(axis=0)
+    return values

@@ -18,9 +18,10 @@ def weight_columns(config: Config) -> list[str]:
 
 
 def level_columns(config: Config) -> list[str]:
-    """The records' columns that an effect is `by`."""
-    effects = (effect for model in config.models.values() for effect in model.effects.values())
-    return sorted({column for effect in effects for column in effect.by})
+    """The records' columns that an effect or a herd variance is `by`."""
+    lists = [effect.by for model in config.models.values() for effect in model.test_day_effects.values()]
+    lists += [model.herd_variance.by for model in config.models.values() if model.herd_variance]
+    return sorted({column for by in lists for column in by})
 
 
 def animal_columns(config: Config) -> list[str]:

@@ -33,6 +33,15 @@ class Plan:
     automatic: tuple[str, ...] = ()
 
 
+def united(plans: list[Plan]) -> Plan:
+    """What several tables ask of the pedigree."""
+    return Plan(
+        numbers=frozenset(name for plan in plans for name in plan.joined if name in plan.numbers),
+        dates=frozenset(name for plan in plans for name in plan.joined if name in plan.dates),
+        joined=tuple(dict.fromkeys(name for plan in plans for name in plan.joined)),
+    )
+
+
 def expected_columns(config: Config) -> list[str]:
     """Every name that may mean something in a header."""
     if config.records is None:
@@ -116,7 +125,9 @@ def _asked_for(config: Config, records: Records) -> Iterator[tuple[str, str]]:
     for name, model in config.models.items():
         yield from ((trait, f"models.{name}.traits") for trait in model.traits)
         yield from ((weight, f"models.{name}.weights") for weight in model.weights.values())
-        for effect_name, effect in model.effects.items():
+        if model.herd_variance:
+            yield from ((column, f"models.{name}.herd_variance.by") for column in model.herd_variance.by)
+        for effect_name, effect in model.test_day_effects.items():
             yield from ((column, f"models.{name}.effects.{effect_name}.by") for column in effect.by)
             yield from ((column, f"models.{name}.effects.{effect_name}.basis") for column in effect.covariates)
     yield from ((name, "models") for name in (*needs.number_columns(config), *needs.level_columns(config)))

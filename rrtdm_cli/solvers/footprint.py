@@ -27,3 +27,13 @@ def solver_bytes(design: Design, datum: Datum) -> int:
     )
     sweep = 4 * len(families) * sizes.genetic * (sizes.genetic + 1) // 2
     return int(mapped + 8 * doubles + sweep + _COMPILER)
+
+
+def relaxation_bytes(design: Design, datum: Datum) -> int:
+    """What Gauss-Seidel or the two steps take beyond that."""
+    sizes, nodes = design.sizes, len(datum.families)
+    own = len(datum.records.cow_node) * (3 * sizes.absorbed + sizes.own_parities * sizes.traits * sizes.own_terms)
+    doubles = (
+        _VECTORS * design.length + own + max(datum.records.values.size, sum(absorption_lengths(datum.records, sizes)))
+    )
+    return 8 * doubles + nodes * (2 * sizes.genetic * (sizes.genetic + 1) + 100)

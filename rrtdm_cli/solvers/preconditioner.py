@@ -5,9 +5,10 @@ import numpy as np
 from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.diagonal import diagonal_blocks, genetic_information
 from rrtdm_cli.equations.operator import Equations
-from rrtdm_cli.equations.projection import project
-from rrtdm_cli.solvers.inverses import SemidefiniteSolver, pseudo_inverses, times_blocks
-from rrtdm_cli.solvers.sums import Sums, cohorts, herd_sums, national_sums
+from rrtdm_cli.solvers.coarse import Coarse
+from rrtdm_cli.solvers.inverses import pseudo_inverses, times_blocks
+from rrtdm_cli.solvers.steps import Steps, with_curves
+from rrtdm_cli.solvers.sums import Sums, cohorts, herd_sums
 from rrtdm_cli.solvers.sweep import Sweep
 
 # The corrections overlap, and at full weight would overshoot together. These weights took the fewest rounds.
@@ -17,32 +18,58 @@ _HERD_WEIGHT = 0.4
 
 class Preconditioner:
     def __init__(self, equations: Equations) -> None:
-        design, datum = equations.design, equations.datum
-        self._genetic = design.genetic
-        sums = {design.genetic: cohorts(datum.families, datum.strata.of_node, design.genetic.size)}
-        sums |= {
-            block: national_sums(datum.places[block.effects[0]], datum.strata.of_herd, block.size)
-            for block in design.blocks
-        }
-        self._coarse = SemidefiniteSolver(project(equations, sums))
-        self._levels = {block: _Diagonals(equations, block) for block in design.blocks}
-        self._national = {block: Sums(sums[block], block.size) for block in design.blocks}
-        self._sweep = Sweep(equations.relationship, genetic_information(equations), sums[design.genetic])
+        datum, self._genetic = equations.datum, equations.design.genetic
+        self._cohort = cohorts(datum.families, datum.strata.of_node, self._genetic.size)
+        curved, steps = with_curves(equations)
+        self._coarse = Coarse(curved, steps, equations.design.blocks, self._cohort)
+        self._levels = _Levels(equations, curved, steps)
+        self._sweep = Sweep(equations.relationship, genetic_information(equations), self._cohort)
 
     def apply(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
         """z = M⁻¹r. Returns r′z, and the greatest length of an animal's z."""
         energy, by_cohort = self._sweep.up(self._genetic.of(r), self._genetic.of(z))
-        energy += sum(diagonals.apply(block.of(r), block.of(z)) for block, diagonals in self._levels.items())
+        energy += self._levels.apply(r, z)
+        coarse_energy, corrections = self._coarse.apply(r, z, by_cohort)
+        return energy + coarse_energy, self._sweep.down(self._genetic.of(z), corrections)
 
-        totals = [by_cohort, *(sums.add_up(block.of(r)) for block, sums in self._national.items())]
-        right = np.concatenate([total.ravel() for total in totals])
-        solution = self._coarse.solve(right)
-        parts = np.split(solution, np.cumsum([total.size for total in totals[:-1]], dtype=int))
-        corrections = [part.reshape(total.shape) for part, total in zip(parts, totals, strict=True)]
+    def correct_trends(self, r: np.ndarray, x: np.ndarray) -> None:
+        """Solve the coarse space alone, and add that to x."""
+        sums = Sums(self._cohort, self._genetic.size)
+        sums.spread(self._coarse.apply(r, x, sums.add_up(self._genetic.of(r)))[1], self._genetic.of(x))
 
-        for (block, sums), correction in zip(self._national.items(), corrections[1:], strict=True):
-            sums.spread(correction, block.of(z))
-        return energy + float(right @ solution), self._sweep.down(self._genetic.of(z), corrections[0])
+
+class LevelPreconditioner:
+    """For the equations with the genetic effects held. Their part of z is 0."""
+
+    def __init__(self, equations: Equations, coarse: bool = True) -> None:
+        curved, steps = with_curves(equations) if coarse else (equations, {})
+        self._genetic, self._levels = equations.design.genetic, _Levels(equations, curved, steps)
+        self._coarse = Coarse(curved, steps, equations.design.blocks, None) if coarse else None
+
+    def apply(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
+        self._genetic.of(z).fill(0)
+        energy = self._levels.apply(r, z)
+        return energy + (self._coarse.apply(r, z, np.empty(0))[0] if self._coarse else 0.0), 0.0
+
+
+class _Levels:
+    """Every block but the genetic one, each on its own."""
+
+    def __init__(self, equations: Equations, curved: Equations, steps: dict[str, Steps]) -> None:
+        self._diagonals = {block: _Diagonals(equations, block) for block in equations.design.blocks}
+        self._curves = [
+            (equations.design.block_of(effect), one, _Diagonals(curved, curved.design.block_of(effect)))
+            for effect, one in steps.items()
+        ]
+
+    def apply(self, r: np.ndarray, z: np.ndarray) -> float:
+        energy = sum(diagonals.apply(block.of(r), block.of(z)) for block, diagonals in self._diagonals.items())
+        for block, steps, diagonals in self._curves:
+            summed = steps.add_up(block.of(r))
+            correction = np.empty_like(summed)
+            energy += diagonals.apply(summed, correction)
+            steps.spread(correction, block.of(z))
+        return energy
 
 
 class _Diagonals:

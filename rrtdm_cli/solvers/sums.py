@@ -47,15 +47,21 @@ def cohorts(families: Families, stock: np.ndarray, size: int) -> np.ndarray:
     return combine(np.concatenate([of_group, of_year[years]]), stock)
 
 
-def national_sums(places: LevelPlaces, stratum_of_herd: np.ndarray, size: int) -> np.ndarray:
-    """Each level's sum in the coarse space: itself if there are few, else by stratum, parity and a period that fits."""
+def national_sums(
+    places: LevelPlaces, stratum_of_herd: np.ndarray, size: int, nest: np.ndarray | None = None
+) -> np.ndarray:
+    """Each level's sum in the coarse space: itself if there are few, else by stratum, parity and a period that fits.
+
+    Levels of different `nest` are kept apart, if that fits.
+    """
     if len(places) <= most_sums(size) // (4 if places.herd.any() else 1):
         return np.arange(len(places), dtype=np.int32)
     stratum = stratum_of_herd[places.herd]
-    for months in (1, 2, 3, 6, 12, 36, 120):
-        sums = combine(places.month // months, places.parity, stratum)
-        if sums.max() < most_sums(size):
-            return sums
+    for classes in [(places.parity, stratum)] if nest is None else [(places.parity, nest), (places.parity,)]:
+        for months in (1, 2, 3, 6, 12, 36, 120):
+            sums = combine(places.month // months, *classes)
+            if sums.max() < most_sums(size):
+                return sums
     return combine(stratum)
 
 

@@ -18,6 +18,7 @@ from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.pedigree.families import Families, arrange_families
 from rrtdm_cli.pedigree.pedigree import Pedigree
 from rrtdm_cli.progress import log, progress
+from rrtdm_cli.stages.herd_variance import equalise_variances
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.arrays import load_arrays, save_arrays
 from rrtdm_cli.storage.keys import TextIndex
@@ -43,6 +44,8 @@ def inputs(job: Job) -> Inputs:
         "covariances": [list(names) for names in structure.level_sets],
         "weights": model.weights,
         "residual.breaks": model.residual.breaks,
+        "herd_variance": model.herd_variance and [model.herd_variance, model.contemporary_effect, model.effects],
+        "lactation_records": model.lactation_records,
     }
     settings = {f"models.{job.name}.{key}": value for key, value in settings.items()}
     return Inputs(settings | {"time": job.config.time, "parities": job.config.parities}, stages=["prep", "peddys"])
@@ -63,11 +66,13 @@ def build(job: Job, folder: Path) -> Entries:
 
     pedigree = load_arrays(job.folder("peddys") / "numbers", Pedigree)
     datum = pack(coded, structure, arrange_families(pedigree, coded.animal_herd))
-    _save(folder, datum)
     records = datum.records
     for trait, weights in zip(job.model.traits, records.class_weights.T, strict=True):
         if not weights.any():
             raise InputError(f"{job.config.file}: models.{job.name}.traits: no record has {trait}; check that column")
+    if coded.strata is not None:
+        equalise_variances(job, folder, datum, coded.columns["stratum"], coded.strata)
+    _save(folder, datum)
     counts = {"records": len(records.values), "cows": len(records.cow_node), "runs": len(records.run_parity)}
     levels = {name: len(places) for name, places in datum.places.items()}
     return {"counts": counts | {"left_out": dict(coded.left_out), "levels": levels}}
@@ -76,6 +81,12 @@ def build(job: Job, folder: Path) -> Entries:
 def load_animals(job: Job) -> pa.ChunkedArray:
     """The IDs, by row of the pedigree."""
     return pq.read_table(job.folder("peddys") / "pedigree.parquet", columns=["animal"])["animal"]
+
+
+def load_lactations(job: Job) -> pa.Table | None:
+    """The accepted `lactation_records`."""
+    path = job.folder("prep") / "lactation_records" / str(job.name) / "records.parquet"
+    return pq.read_table(path) if job.model.lactation_records else None
 
 
 def load_keys(job: Job, effect: str) -> pa.Table:
@@ -113,7 +124,8 @@ def _code(job: Job) -> Coded:
     path = job.folder("prep") / "records.parquet"
     schema, metadata = pq.read_schema(path), pq.read_metadata(path)
     time_column = job.config.time.column if job.config.time else None
-    coder = Coder(job.config.structure(str(job.name)), time_column, schema, TextIndex(load_animals(job)))
+    structure = job.config.structure(str(job.name))
+    coder = Coder(structure, time_column, schema, TextIndex(load_animals(job)), load_lactations(job))
     texts = [name for name in coder.column_names if is_text(schema.field(name).type)]
 
     def read(row_group: int) -> pa.Table:

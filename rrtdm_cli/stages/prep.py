@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 from pyarrow import csv
 
 from rrtdm_cli.model.schema.config import Config
@@ -13,15 +14,17 @@ from rrtdm_cli.progress import log, progress
 from rrtdm_cli.records import needs
 from rrtdm_cli.records.animals import Animals, warn_of_absent
 from rrtdm_cli.records.edits import weighted_traits
+from rrtdm_cli.records.lactations import open_lactations, settle_lactations
 from rrtdm_cli.records.pedigree_faults import PedigreeFaults
 from rrtdm_cli.records.pedigree_lines import offered_columns, open_pedigree, read_lines
 from rrtdm_cli.records.pedigree_merge import merge_lines
-from rrtdm_cli.records.plan import Plan, expected_columns, make_plan
+from rrtdm_cli.records.plan import Plan, expected_columns, make_plan, united
 from rrtdm_cli.records.screening import Screening
 from rrtdm_cli.records.survey import survey_records
 from rrtdm_cli.records.verdicts import Tally
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.batches import BatchWriter
+from rrtdm_cli.storage.cells import one_array
 from rrtdm_cli.storage.keys import TextIndex
 from rrtdm_cli.storage.tables import Table, find_files
 
@@ -34,7 +37,7 @@ def jobs(config: Config) -> list[str | None]:
 
 def inputs(job: Job) -> Inputs:
     config = job.config
-    settings = {
+    settings: Entries = {
         "pedigree": config.pedigree.model_dump(mode="json", exclude={"groups", "inbreeding"}),
         "pedigree.groups.named": config.pedigree.named_groups,
     }
@@ -49,10 +52,15 @@ def inputs(job: Job) -> Inputs:
     edits = {"time": config.time, "parities": config.parities, "later_parities": config.later_parities}
     # As a list too, since a fingerprint need not see the order of a mapping's keys.
     order = {"records.derive": list(config.records.derive)}
-    return Inputs(
-        {**settings, "records": config.records, **order, **edits, "the columns that the models use": columns},
-        _paths(config, config.records) + _paths(config, config.pedigree),
-    )
+    files = _paths(config, config.records) + _paths(config, config.pedigree)
+    for name, model in config.models.items():
+        if keys := model.lactation_records:
+            random = [[effect.type, effect.by] for effect in model.effects_of("random", "genetic").values()]
+            read = keys.model_dump(mode="json", exclude={"sum", "residual"})
+            settings[f"models.{name}.lactation_records"] = [read, list(keys.derive), random]
+            files += _paths(config, keys)
+    settings |= {"records": config.records, **order, **edits, "the columns that the models use": columns}
+    return Inputs(settings, list(dict.fromkeys(files)))
 
 
 def build(job: Job, folder: Path) -> Entries:
@@ -65,8 +73,21 @@ def build(job: Job, folder: Path) -> Entries:
         table = Table(_paths(config, records), records.table_format("records"), expected)
         table.require("animal")
         plan = make_plan(config, records, table.columns, offered_columns(pedigree))
-        known, counts = _read_pedigree(config, pedigree, plan, folder)
-        counts = _read_records(config, records, table, plan, known, folder) | counts
+        lactations = {
+            name: open_lactations(config, name, offered_columns(pedigree))
+            for name, model in config.models.items()
+            if model.lactation_records
+        }
+        known, counts = _read_pedigree(
+            config, pedigree, united([plan, *(one.plan for one in lactations.values())]), folder
+        )
+        counts = read_records(config, records, table, plan, known, folder) | counts
+        for name, one in lactations.items():
+            own = folder / "lactation_records" / name
+            own.mkdir(parents=True)
+            log.info("lactation_records of %s:", name)
+            counts[f"lactation_records.{name}"] = read_records(one.config, one.keys, one.table, one.plan, known, own)
+            settle_lactations(one, own / "records.parquet", pq.read_schema(folder / "records.parquet"))
     _write_animals(known, folder)
     return {"counts": counts | {"animals": len(known.index)}}
 
@@ -91,7 +112,7 @@ def _read_pedigree(config: Config, table: Table, plan: Plan, folder: Path) -> tu
     return known, counts | {"pedigree_repairs": len(faults.table())}
 
 
-def _read_records(config: Config, records: Records, table: Table, plan: Plan, known: Animals, folder: Path) -> Entries:
+def read_records(config: Config, records: Records, table: Table, plan: Plan, known: Animals, folder: Path) -> Entries:
     """Also adds the accepted records' animals to `known.index`."""
     for name in (name for name in records.derive if name in table.types):
         log.info("records: the derived `%s` replaces the file's column of that name", name)
@@ -127,6 +148,14 @@ def _read_records(config: Config, records: Records, table: Table, plan: Plan, kn
         "recorded_animals": animals,
         "recorded_animals_not_in_pedigree": len(absent),
     }
+
+
+def load_known(job: Job) -> Animals:
+    """The animals as `prep` left them, for reading more records."""
+    table = pq.read_table(job.folder("prep") / "animals.parquet")
+    details = {name: one_array(table[name]) for name in table.column_names}
+    parents = np.load(job.folder("prep") / "parents.npy", allow_pickle=False)
+    return Animals(TextIndex(details.pop("animal")), parents, details, len(parents))
 
 
 def _write_animals(known: Animals, folder: Path) -> None:

@@ -5,15 +5,19 @@ import signal
 import threading
 import time
 import zipfile
+from dataclasses import fields
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from rrtdm_cli.errors import Interrupted
 from rrtdm_cli.progress import log
 from rrtdm_cli.solvers.conjugate_gradients import Iteration
+from rrtdm_cli.solvers.relaxation import Relaxation
 from rrtdm_cli.solvers.stopping import Round
+
+State = TypeVar("State", Iteration, Relaxation)
 
 
 class Checkpoints:
@@ -36,14 +40,15 @@ class Checkpoints:
         if self._terminated and kind is None:
             raise Interrupted(f"{self._label}: stopped by SIGTERM; run it again to finish")
 
-    def load(self, length: int) -> Iteration | None:
+    def load(self, kind: type[State], length: int) -> State | None:
         if not self._file.exists():
             return None
         try:
             with self._file.open("rb") as file, np.load(file) as saved:  # the archive checks its own checksums
                 history = [Round(*row) for row in saved["history"].tolist()]
-                state = Iteration(saved["x"], saved["r"], saved["direction"], history)
-            if {len(state.x), len(state.r), len(state.direction)} != {length}:
+                arrays = {field.name: saved[field.name] for field in fields(kind) if field.name != "history"}
+            state = kind(**arrays, history=history)
+            if len(state.x) != length:
                 raise ValueError("it is of another size")
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             log.warning(
@@ -53,14 +58,14 @@ class Checkpoints:
         log.info("%s: going on from the checkpoint of round %d", self._label, len(history))
         return state
 
-    def offer(self, state: Iteration) -> None:
+    def offer(self, state: Iteration | Relaxation) -> None:
         terminated = self._terminated
         if not terminated and time.monotonic() - self._saved_at < self._seconds:
             return
         self._file.parent.mkdir(parents=True, exist_ok=True)
         unfinished = self._file.with_suffix(".part")
         with unfinished.open("wb") as file:
-            np.savez(file, x=state.x, r=state.r, direction=state.direction, history=np.array(state.history))
+            np.savez(file, **vars(state))
             file.flush()
             os.fsync(file.fileno())
         unfinished.replace(self._file)

@@ -13,6 +13,7 @@ from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Datum
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
+from rrtdm_cli.model.schema.models import LACTATION_EFFECT
 from rrtdm_cli.progress import log
 from rrtdm_cli.solvers.starting import fill_with_parent_averages, fit_new_levels, match_keys
 from rrtdm_cli.stages.datum import load_animals, load_keys
@@ -25,7 +26,7 @@ def write_solutions(job: Job, folder: Path, equations: Equations, x: np.ndarray)
     animals, node = pa.table({"animal": load_animals(job)}), datum.families.node
 
     def write(path: Path, effect: str, keys: pa.Table, unknowns: Callable[[slice], np.ndarray], rows: int) -> None:
-        names, loading = structure.coefficient_names(effect), design.loading(effect)
+        names, loading = structure.coefficient_names(effect), _table_loading(job, design, effect)
         tables = (number_table(keys[piece], names, loading @ unknowns(piece).T) for piece in pieces(rows))
         path.parent.mkdir(exist_ok=True)
         write_parquet(path, tables)
@@ -116,6 +117,19 @@ def load_start(job: Job, folder: Path, equations: Equations) -> np.ndarray:
     return x
 
 
+def unloading(job: Job, design: Design, block: Block) -> np.ndarray:
+    """(unknowns, coefficients): a level's unknowns from its row in the tables of the block's effects."""
+    loading = np.vstack([_table_loading(job, design, effect) for effect in block.effects])
+    scale = np.maximum(np.linalg.norm(loading, axis=1), 1e-300)
+    return np.linalg.pinv(loading / scale[:, None]) / scale
+
+
+def _table_loading(job: Job, design: Design, effect: str) -> np.ndarray:
+    """Whole lactations are solved as daily means, but their own effect is written in the user's units."""
+    lactations = job.model.lactation_records
+    return design.loading(effect) * (lactations.days if lactations and effect == LACTATION_EFFECT else 1)
+
+
 def _has(path: Path, columns: list[str]) -> bool:
     return set(columns) <= set(pq.read_schema(path).names)
 
@@ -134,13 +148,11 @@ def _tables(design: Design, datum: Datum) -> Iterator[tuple[Block, str, np.ndarr
 
 
 def _read_into(job: Job, folder: Path, design: Design, block: Block, levels: np.ndarray, x: np.ndarray) -> None:
-    loading = np.vstack([design.loading(effect) for effect in block.effects])
-    scale = np.maximum(np.linalg.norm(loading, axis=1), 1e-300)
-    unloading = np.linalg.pinv(loading / scale[:, None]) / scale
+    to_unknowns = unloading(job, design, block).T
     row = 0
     for coefficients in coefficient_batches(job, block.effects, folder):
         if not np.isfinite(coefficients).all():
             raise ValueError("a value is not a number")
         level = levels[row : row + coefficients.shape[1]]
-        block.of(x)[level[level >= 0]] = (coefficients.T @ unloading.T)[level >= 0]
+        block.of(x)[level[level >= 0]] = (coefficients.T @ to_unknowns)[level >= 0]
         row += len(level)

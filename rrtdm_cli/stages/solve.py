@@ -1,6 +1,9 @@
 """Solve a model's equations."""
 
+import shutil
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +12,19 @@ import pyarrow as pa
 from rrtdm_cli.equations.design import make_design
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.errors import InputError, NotConvergedError
+from rrtdm_cli.model.faults import suggest
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.progress import log, progress
 from rrtdm_cli.solvers.conjugate_gradients import Fit, Iteration, iterate
-from rrtdm_cli.solvers.footprint import solver_bytes
+from rrtdm_cli.solvers.footprint import relaxation_bytes, solver_bytes
+from rrtdm_cli.solvers.gauss_seidel import GaussSeidel
 from rrtdm_cli.solvers.preconditioner import Preconditioner
-from rrtdm_cli.solvers.stopping import Stop
+from rrtdm_cli.solvers.relaxation import Relaxation, Scheme, relax
+from rrtdm_cli.solvers.stopping import PROMISED_ERROR, Stop
 from rrtdm_cli.solvers.system import RecordSystem
+from rrtdm_cli.solvers.two_step import TwoStep, regression_map
 from rrtdm_cli.stages.datum import load_datum
+from rrtdm_cli.stages.herd_variance import HERD_VARIANCE
 from rrtdm_cli.stages.params import load_covariances
 from rrtdm_cli.stages.resuming import Checkpoints
 from rrtdm_cli.stages.solutions import load_start, write_solutions
@@ -53,34 +61,39 @@ def load_equations(job: Job) -> Equations:
     """Refuses a model that the memory will not hold."""
     structure, datum = job.config.structure(str(job.name)), load_datum(job)
     design = make_design(structure, load_covariances(job), datum)
-    cure = "use a larger machine, or fewer traits, terms or years"
-    require_memory(solver_bytes(design, datum), f"{job.config.file}: models.{job.name}", cure)
+    _require_memory(job, solver_bytes(design, datum))
     return Equations(structure, design, datum, group_variance(job.config))
 
 
 def build(job: Job, folder: Path) -> Entries:
     began = time.perf_counter()
     equations = load_equations(job)
-    fit, iterating = _fit(job, equations)
+    solver = job.config.solver
+    fit, criteria, iterating = (_conjugate_gradients if solver.method == "pcg" else _relaxation)(job, equations)
     solved, last = time.perf_counter(), fit.history[-1]
     figures = f"relative residual {last.relative_residual:.1e}, estimated error {last.estimated_error:.1e} genetic SD"
     if not fit.converged:
-        cure = "raise `solver.max_rounds`" + (" or `solver.tolerance`" if job.config.solver.tolerance else "")
+        limits = "".join(f" or `solver.{key}`" for key in ("tolerance", "criterion") if getattr(solver, key))
+        cure = f"raise `solver.max_rounds`{limits}" + ("" if solver.method == "pcg" else ", or use `method: pcg`")
         raise NotConvergedError(
             f"solve {job.name}: not converged after {fit.rounds} rounds ({figures}), so nothing is published; {cure}"
         )
     log.info(
         "solve %s: %s equations converged in %d rounds (%s)", job.name, f"{equations.count:,}", fit.rounds, figures
     )
+    if solver.criterion and last.estimated_error > PROMISED_ERROR:
+        log.warning("solve %s: `solver.criterion` is met, but is weaker than the default stop; see the error", job.name)
 
     write_solutions(job, folder, equations, fit.x)
+    if job.model.herd_variance:
+        shutil.copyfile(job.folder("datum") / HERD_VARIANCE, folder / HERD_VARIANCE)
     residuals, errors = np.array(fit.history)[:, :2].T
     table = {"round": np.arange(len(errors)), "relative_residual": residuals, "estimated_error": errors}
-    write_csv(folder / "convergence.csv", pa.table(table))
+    write_csv(folder / "convergence.csv", pa.table(table | criteria))
     seconds = {"setup": iterating - began, "rounds": solved - iterating, "writing": time.perf_counter() - solved}
     datum = equations.datum
     return {
-        "method": job.config.solver.method,
+        "method": solver.method,
         "equations": equations.count,
         "rounds": fit.rounds,
         "relative_residual": last.relative_residual,
@@ -92,24 +105,63 @@ def build(job: Job, folder: Path) -> Entries:
     }
 
 
-def _fit(job: Job, equations: Equations) -> tuple[Fit, float]:
-    """Also returns the time at which the rounds began."""
-    solver = job.config.solver
-    checkpoints = Checkpoints(job.checkpoint("solve"), solver.checkpoint_seconds, f"solve {job.name}")
-    state = checkpoints.load(len(equations))
+def _require_memory(job: Job, size: int) -> None:
+    cure = "use a larger machine, or fewer traits, terms or years"
+    require_memory(size, f"{job.config.file}: models.{job.name}", cure)
+
+
+def _conjugate_gradients(job: Job, equations: Equations) -> tuple[Fit, Entries, float]:
+    """Also returns more columns for `convergence.csv`, and the time at which the rounds began."""
+    solver, checkpoints = job.config.solver, _checkpoints(job)
+    state = checkpoints.load(Iteration, len(equations))
     x = _start(job, equations) if state is None else state.x
     system = RecordSystem(equations, Preconditioner(equations))
     state = state or Iteration.start(system, x)
 
     began = time.perf_counter()
+    with _watching(job, checkpoints, len(state.history)) as after_round:
+        return iterate(system, state, Stop(solver.max_rounds, solver.tolerance), after_round), {}, began
+
+
+def _relaxation(job: Job, equations: Equations) -> tuple[Fit, Entries, float]:
+    solver, checkpoints, design, datum = job.config.solver, _checkpoints(job), equations.design, equations.datum
+    _require_memory(job, solver_bytes(design, datum) + relaxation_bytes(design, datum))
+    scheme = _scheme(job, equations)
+    state = checkpoints.load(Relaxation, len(equations)) or Relaxation.start(equations, _start(job, equations))
+
+    began, stop = time.perf_counter(), Stop(solver.max_rounds, solver.tolerance)
+    with _watching(job, checkpoints, len(state.criteria) - 1) as after_round:
+        fit = relax(equations, scheme, state, stop, solver.criterion, solver.corrects_trends, after_round)
+    criteria = zip(job.model.effects, state.criteria.T, strict=True)
+    return fit, {f"{effect}_criterion": pa.array(values, from_pandas=True) for effect, values in criteria}, began
+
+
+def _scheme(job: Job, equations: Equations) -> Scheme:
+    solver = job.config.solver
+    if solver.method == "two-step":
+        return TwoStep(equations, regression_map(equations, f"{job.config.file}: models.{job.name}"))
+    effects = [effect for model in job.config.models.values() for effect in model.effects]
+    for name in solver.updates:
+        if name not in effects:
+            raise InputError(f"{job.config.file}: solver.updates.{name}: no such effect; {suggest(name, effects)}")
+    return GaussSeidel(equations, solver.updates, solver.updates_after)
+
+
+def _checkpoints(job: Job) -> Checkpoints:
+    return Checkpoints(job.checkpoint("solve"), job.config.solver.checkpoint_seconds, f"solve {job.name}")
+
+
+@contextmanager
+def _watching(job: Job, checkpoints: Checkpoints, rounds: int) -> Iterator[Callable[[Iteration | Relaxation], None]]:
+    """Yield what to call after each round."""
     with checkpoints, progress(f"solve {job.name}", None, "rounds") as advance:
 
-        def after_round(state: Iteration) -> None:
+        def after_round(state: Iteration | Relaxation) -> None:
             advance(1, f"estimated error {state.history[-1].estimated_error:.1e}")
             checkpoints.offer(state)
 
-        advance(len(state.history))
-        return iterate(system, state, Stop(solver.max_rounds, solver.tolerance), after_round), began
+        advance(rounds)
+        yield after_round
 
 
 def _start(job: Job, equations: Equations) -> np.ndarray:

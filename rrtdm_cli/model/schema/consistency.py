@@ -31,6 +31,29 @@ def model_faults(model: Model, parities: int | None, time_range: TimeRange) -> I
             yield f"weights.{trait}: {_not_among(trait, model.traits, 'traits')}"
     if (name := model.contemporary_group) and name not in (choices := model.effects_of("fixed", "random")):
         yield f"contemporary_group: {_not_among(name, choices, 'fixed and random effects')}"
+    if model.herd_variance and not model.contemporary_effect:
+        yield "herd_variance: variances are within contemporary groups; add a fixed effect or `contemporary_group`"
+    if model.herd_variance and "herd_variance" in model.effects:
+        yield "effects.herd_variance: this names the table of scales; rename the effect"
+    if model.herd_variance and (taken := {"trait", "scale", "records", "degrees"} & set(model.herd_variance.by)):
+        yield f"herd_variance.by: `{min(taken)}` is a column of the table of scales; rename yours in `records.columns`"
+    yield from _lactation_faults(model, parities, time_range)
+
+
+def _lactation_faults(model: Model, parities: int | None, time_range: TimeRange) -> Iterator[str]:
+    if (keys := model.lactation_records) is None:
+        return
+    if keys.trait not in model.traits:
+        yield f"lactation_records.trait: {_not_among(keys.trait, model.traits, 'traits')}"
+    if not time_range or not time_range[0] <= keys.sum[0] <= keys.sum[1] <= time_range[1]:
+        yield "lactation_records.sum: give the first and the last day, both within `time.range`"
+    if isinstance(keys.residual, dict) and sorted(keys.residual) != list(range(1, (parities or 1) + 1)):
+        yield "lactation_records.residual: give one variance, or one for each parity"
+    if keys.survival:
+        yield "lactation_records.survival: this goes under `records`; remove it"
+    for name, effect in model.effects_of("random", "genetic").items():
+        if effect.covariates:
+            yield f"lactation_records: the covariates of effect {name!r} cannot be summed over days; remove one of them"
 
 
 def _not_among(name: str, choices: Iterable[str], what: str) -> str:

@@ -6,10 +6,13 @@ from pydantic import Field, model_validator
 
 from rrtdm_cli.model.schema.bases import Basis, Covariates
 from rrtdm_cli.model.schema.expressions import Expression
-from rrtdm_cli.model.schema.section import Breaks, Columns, Name, Section
+from rrtdm_cli.model.schema.inputs import Records
+from rrtdm_cli.model.schema.section import Breaks, Columns, Name, Positive, Section
 
 # A number, a list of rows, a file name, or one of these for each parity. `params` reads it and names its faults.
 MatrixSource = Any
+
+LACTATION_EFFECT = "lactation_records"  # the fixed effect that those records have in place of the others
 
 
 class Effect(Section):
@@ -61,6 +64,27 @@ class Base(Section):
     birth_year: int
 
 
+class HerdVariance(Section):
+    by: Annotated[Columns, Field(min_length=1)]
+    herd_degrees: Positive = 100.0  # of freedom that its herd's variance is worth to a stratum
+    population_degrees: Positive = 50.0  # and the population's to a herd
+
+    @property
+    def herd(self) -> str:
+        return "herd" if "herd" in self.by else self.by[0]
+
+
+class LactationRecords(Records):
+    trait: str
+    sum: tuple[int, int]
+    by: Columns = Field(default_factory=list)
+    residual: Positive | dict[int, Positive]
+
+    @property
+    def days(self) -> int:
+        return self.sum[1] - self.sum[0] + 1
+
+
 class Model(Section):
     traits: Annotated[Columns, Field(min_length=1)]
     effects: Annotated[dict[Name, Effect], Field(min_length=1)]
@@ -72,6 +96,22 @@ class Model(Section):
     base: Base | None = None
     bend: Columns = Field(default_factory=list)  # keys of `covariances`, or `residual`
     rank: dict[str, Annotated[int, Field(ge=1)]] = Field(default_factory=dict)
+    herd_variance: HerdVariance | None = None
+    lactation_records: LactationRecords | None = None
+
+    @model_validator(mode="after")
+    def _add_lactation_effect(self) -> Self:
+        if self.lactation_records:
+            effect = Effect(type="fixed", by=self.lactation_records.by)
+            if self.effects.setdefault(LACTATION_EFFECT, effect) != effect:
+                raise ValueError(f"`{LACTATION_EFFECT}` names those records' own effect; rename yours")
+        return self
+
+    @property
+    def test_day_effects(self) -> dict[str, Effect]:
+        """Those that the parameter file lists."""
+        added = LACTATION_EFFECT if self.lactation_records else None
+        return {name: effect for name, effect in self.effects.items() if name != added}
 
     def effects_of(self, *types: str) -> dict[str, Effect]:
         return {name: effect for name, effect in self.effects.items() if effect.type in types}
@@ -87,7 +127,8 @@ class Model(Section):
 
     @property
     def contemporary_effect(self) -> str | None:
-        return self.contemporary_group or next(iter(self.effects_of("fixed")), None)
+        fixed = (name for name, effect in self.test_day_effects.items() if effect.type == "fixed")
+        return self.contemporary_group or next(fixed, None)
 
     @property
     def uses_time(self) -> bool:

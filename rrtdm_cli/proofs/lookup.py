@@ -1,0 +1,57 @@
+"""An effect's solutions, looked up by their keys."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rrtdm_cli.equations.levels import is_text
+from rrtdm_cli.solvers.starting import match_keys
+
+
+@dataclass(frozen=True)
+class Lookup:
+    keys: pa.Table
+    values: np.ndarray  # (levels, coefficients)
+
+    def rows(self, keys: pa.Table, count: int) -> np.ndarray:
+        """The level of each of `count` rows of keys, or -1."""
+        found = match_keys(keys, self.keys) if keys.num_columns else np.zeros(count, np.int32)
+        for column in keys.columns:
+            found[np.asarray(column.is_null())] = -1
+        return found
+
+    def at(self, rows: np.ndarray) -> np.ndarray:
+        """0 for -1."""
+        values = np.zeros((len(rows), self.values.shape[1]))
+        values[rows >= 0] = self.values[rows[rows >= 0]]
+        return values
+
+    def nearest(self, keys: pa.Table, count: int, firm: Collection[str]) -> np.ndarray:
+        """Like `at`, but a level that is not there gets the mean of those that differ from it in the fewest columns.
+
+        The `firm` columns count before all others, and among numbers the closest wins: a new year takes the last one.
+        """
+        rows = self.rows(keys, count)
+        values, missing = self.at(rows), np.flatnonzero(rows < 0)
+        if not len(missing) or not len(self.values):
+            return values
+        own, theirs = np.split(self._ranks(keys.take(missing)), [len(self.values)])
+        weights = np.array([100.0 if name in firm else 1.0 for name in keys.column_names])
+        ordered = np.array([not is_text(column.type) for column in self.keys.columns]) / (
+            100 * len(rows) + 100 * len(own)
+        )
+        distinct, place = np.unique(theirs, axis=0, return_inverse=True)
+        borrowed = np.empty((len(distinct), values.shape[1]))
+        for number, level in enumerate(distinct):
+            distance = (own != level) @ weights + np.abs(own - level) @ ordered
+            borrowed[number] = self.values[distance <= distance.min() * (1 + 1e-14)].mean(axis=0)
+        values[missing] = borrowed[place.ravel()]
+        return values
+
+    def _ranks(self, keys: pa.Table) -> np.ndarray:
+        """(own levels and then these keys, columns)."""
+        both = pa.concat_tables([self.keys, keys.cast(self.keys.schema)])
+        return np.column_stack([np.asarray(pc.rank(column, tiebreaker="dense"), np.int64) for column in both.columns])

@@ -1,0 +1,96 @@
+"""The rounds of Gauss-Seidel and of the two steps, and when to stop them.
+
+Their changes from round to round say little of the error that is left, so that is estimated as for conjugate
+gradients: from the preconditioned residual and the least eigenvalue, which a run of those finds beforehand.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.solvers.conjugate_gradients import Fit, Iteration, iterate
+from rrtdm_cli.solvers.preconditioner import Preconditioner
+from rrtdm_cli.solvers.stopping import Round, Stop, estimate_error
+from rrtdm_cli.solvers.system import RecordSystem
+
+
+class Scheme(Protocol):
+    def advance(self, x: np.ndarray, absorbed: np.ndarray, number: int) -> None:
+        """Make round `number`, from 1, in place. `absorbed` is (cows, absorbed unknowns)."""
+
+
+@dataclass
+class Relaxation:
+    """All that is needed to go on, to the last bit."""
+
+    x: np.ndarray
+    absorbed: np.ndarray
+    criteria: np.ndarray  # Liu's, (entries of `history`, effects); NaN before the first round
+    history: list[Round] = field(default_factory=list)
+
+    @staticmethod
+    def start(equations: Equations, x: np.ndarray) -> "Relaxation":
+        own_sums = equations.empty_own_sums()
+        if x.any():
+            equations.residual(x, np.empty_like(x), own_sums=own_sums)
+        criteria = np.full((1, len(equations.structure.model.effects)), np.nan)
+        return Relaxation(x, equations.absorbed_solutions(own_sums), criteria)
+
+
+def relax(
+    equations: Equations,
+    scheme: Scheme,
+    state: Relaxation,
+    stop: Stop,
+    criterion: float | None,
+    correct_trends: bool,
+    after_round: Callable[[Relaxation], None],
+) -> Fit:
+    """With a `criterion`, that is the stop. `correct_trends` ends each round by solving the coarse space."""
+    preconditioner = Preconditioner(equations)
+    system = RecordSystem(equations, preconditioner)
+    x, history = state.x, state.history
+    probe = iterate(system, Iteration.start(system, np.zeros(len(x))), Stop())
+    lanczos, trusted = probe.history[:-1], probe.converged
+    r, z = np.empty_like(x), probe.x
+
+    def measure() -> Round:
+        energy, correction = system.precondition(r, z)
+        error = estimate_error(lanczos, energy, correction, len(x)) if trusted else np.inf
+        return Round(system.relative_residual(r), error, energy)
+
+    def is_done() -> bool:
+        return stop.is_met(history[-1]) if criterion is None else bool(np.all(state.criteria[-1] <= criterion))
+
+    if not history:
+        system.residual(x, r)
+        history.append(measure())
+    while not is_done() and len(history) <= stop.max_rounds:
+        before = x.copy(), state.absorbed.copy()
+        scheme.advance(x, state.absorbed, len(history))
+        system.residual(x, r)
+        if correct_trends:
+            preconditioner.correct_trends(r, x)
+            own_sums = equations.empty_own_sums()
+            equations.residual(x, r, own_sums=own_sums)
+            state.absorbed[:] = equations.absorbed_solutions(own_sums)
+        state.criteria = np.vstack([state.criteria, liu_criteria(equations, before, (x, state.absorbed))])
+        history.append(measure())
+        after_round(state)
+    return Fit(x, history, is_done())
+
+
+def liu_criteria(
+    equations: Equations, before: tuple[np.ndarray, np.ndarray], after: tuple[np.ndarray, np.ndarray]
+) -> list[float]:
+    """For each effect, Σ(after − before)² / Σ after² in the user's scale. Each pair is x and the absorbed effects."""
+    design, criteria = equations.design, []
+    for effect in equations.structure.model.effects:
+        absorbed, loading = effect in equations.structure.absorbed, design.loading(effect)
+        old, new = (own if absorbed else design.block_of(effect).of(x) for x, own in (before, after))
+        change, size = (float(np.sum(loading.T @ loading * (rows.T @ rows))) for rows in (new - old, new))
+        criteria.append(change / size if size > 0 else float(change > 0))
+    return criteria

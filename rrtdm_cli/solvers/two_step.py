@@ -1,0 +1,97 @@
+"""Gengler's two steps: each cow's regressions r = a + p from her records, then a multiple-trait model on those.
+
+In the whitened scale r* = Ta* + p*, with var(p*) = I. The singular vectors of T are the canonical transformation:
+they part the second step into single-trait animal models, each with a squared singular value as its variance ratio.
+Every effect but the genetic one is solved in the first step.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rrtdm_cli.equations.operator import Equations, flat_loading
+from rrtdm_cli.errors import InputError
+from rrtdm_cli.pedigree.relationship import InverseRelationship
+from rrtdm_cli.solvers.corrections import Held, correction
+from rrtdm_cli.solvers.preconditioner import LevelPreconditioner
+from rrtdm_cli.solvers.sweep import Sweep
+
+# By how much a step shrinks its residual. The rounds correct what a later step leaves, but the first has no start.
+_FIRST_REDUCTION, _REDUCTION = 1e-8, 1e-2
+
+
+def regression_map(equations: Equations, key: str) -> np.ndarray:
+    """T. Refuses a model whose genetic curves are not among the permanent ones; `key` is the model's."""
+    structure = equations.structure
+    permanent, genetic = flat_loading(equations.absorbed_loading), flat_loading(equations.direct_loading)
+    if structure.absorbed and structure.genetic and structure.genetic == structure.direct:
+        scale = np.maximum(np.linalg.norm(np.hstack([permanent, genetic]), axis=1, keepdims=True), 1e-300)
+        found = np.linalg.lstsq(permanent / scale, genetic / scale)[0]
+        if np.abs((permanent @ found - genetic) / scale).max() < 1e-8:
+            return found
+    raise InputError(
+        f"{key}: `solver.method: two-step` needs genetic effects `by: animal` only, and a random effect `by: animal` "
+        "of full rank with all their terms and parities; add that, or use pcg or gauss-seidel"
+    )
+
+
+class TwoStep:
+    def __init__(self, equations: Equations, regressions: np.ndarray) -> None:
+        """`regressions` is T, from `regression_map`."""
+        self._equations, self._map = equations, regressions
+        _, values, rotation = np.linalg.svd(regressions, full_matrices=False)
+        self._rotation, self._traits = rotation, [_CanonicalTrait(equations, value**2) for value in values]
+        self._first_step = _first_step(equations)
+
+    def advance(self, x: np.ndarray, absorbed: np.ndarray, number: int) -> None:
+        equations, genetic = self._equations, self._equations.design.genetic
+        r, own_sums = np.empty_like(x), equations.empty_own_sums()
+        is_first = number == 1 and not x.any()
+        first_step = _first_step(unrelated := self._unrelated()) if is_first else self._first_step
+        first_step.solve(x, _FIRST_REDUCTION if is_first else _REDUCTION)
+        (unrelated if is_first else equations).residual(x, r, own_sums=own_sums)
+        absorbed[:] = equations.absorbed_solutions(own_sums)
+        # The second step's residual, T′r* − (T′T + A⁻¹)a*, is that of the animal equations once p is solved.
+        residual = genetic.of(r)
+        if is_first:  # r* = (I + TT′)p*, where p* is what her records leave for the permanent effects alone
+            residual += residual @ (self._map.T @ self._map)
+        for trait, direction in zip(self._traits, self._rotation, strict=True):
+            change = trait.solve(residual @ direction, _FIRST_REDUCTION if is_first else _REDUCTION)
+            genetic.of(x)[:] += np.outer(change, direction)
+
+    def _unrelated(self) -> Equations:
+        """The model in which a cow's own effect has the variance G + P."""
+        equations, design = self._equations, self._equations.design
+        root = np.linalg.cholesky(np.eye(len(self._map)) + self._map @ self._map.T)
+        loadings = {effect: design.loadings[effect] @ root for effect in equations.structure.absorbed}
+        return Equations(equations.structure, replace(design, loadings=design.loadings | loadings), equations.datum, 1)
+
+
+def _first_step(equations: Equations) -> Held:
+    free = np.arange(len(equations)) >= equations.design.genetic.stop
+    return Held(equations, LevelPreconditioner(equations).apply, free)
+
+
+class _CanonicalTrait:
+    """(ratio · Z′Z + A⁻¹)a = r, where every cow has one record."""
+
+    def __init__(self, equations: Equations, ratio: float) -> None:
+        datum, families = equations.datum, equations.datum.families
+        self._relationship = InverseRelationship(families, np.inf, 1, datum.large)
+        self._relationship.precision = equations.relationship.precision
+        self._weights = np.zeros(len(families))
+        self._weights[datum.records.cow_node] = ratio
+        information = self._weights[:, None].astype(np.float32)
+        self._sweep = Sweep(self._relationship, information, np.zeros(len(families), np.int32))
+
+    def solve(self, r: np.ndarray, reduction: float) -> np.ndarray:
+        return correction(self._multiply, self._precondition, r, reduction * float(np.linalg.norm(r))).x
+
+    def _multiply(self, x: np.ndarray, out: np.ndarray) -> float:
+        self._relationship.multiply(x.reshape(-1, 1), out.reshape(-1, 1))
+        out += self._weights * x
+        return float(x @ out)
+
+    def _precondition(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
+        energy, _ = self._sweep.up(r.reshape(-1, 1), z.reshape(-1, 1))
+        return energy, self._sweep.down(z.reshape(-1, 1), np.zeros((1, 1)))

@@ -1,0 +1,50 @@
+"""Read a few herds' or animals' rows of `prep`'s records, without holding the rest."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from rrtdm_cli.equations.levels import ColumnCodes, is_text
+from rrtdm_cli.kernels import threads
+from rrtdm_cli.storage.cells import flags
+from rrtdm_cli.storage.keys import RowIndex
+
+
+def rows_with(path: Path, column: str, values: pa.Array, columns: list[str]) -> pa.Table:
+    """The `columns` of the rows whose `column` is among `values`, in the order of the file."""
+    metadata, schema = pq.read_metadata(path), pq.read_schema(path)
+    as_codes = [column] * is_text(schema.field(column).type)
+
+    def of_group(group: int) -> list[pa.Table]:
+        with pq.ParquetFile(path, metadata=metadata, read_dictionary=as_codes) as file:
+            chunks = file.read_row_group(group, [column], use_threads=False)[column].chunks
+        wanted = np.concatenate([flags(_is_in(chunk, values)) for chunk in chunks])
+        if not wanted.any():
+            return []
+        with pq.ParquetFile(path, metadata=metadata) as file:
+            return [file.read_row_group(group, columns, use_threads=False).filter(wanted)]
+
+    tables = threads.each(of_group, range(metadata.num_row_groups))
+    return pa.concat_tables([schema.empty_table().select(columns), *(table for found in tables for table in found)])
+
+
+def number_rows(keys: pa.Table) -> np.ndarray:
+    """Equal rows get the same number, from 0 in the order in which they first appear."""
+    codes = np.zeros((len(keys), keys.num_columns + 1), np.int64)
+    for place, column in enumerate(keys.columns):
+        codes[:, place] = np.where(np.asarray(column.is_valid()), ColumnCodes({column.type}).encode(column), -(2**63))
+    return RowIndex(codes.shape[1]).add(codes)
+
+
+def lactation_columns(names: list[str]) -> list[str]:
+    """Those of these columns that tell one curve's records from another's."""
+    return [name for name in ("animal", "parity", "calving_date") if name in names]
+
+
+def _is_in(column: pa.Array, values: pa.Array) -> pa.Array:
+    if pa.types.is_dictionary(column.type):
+        return pc.is_in(column.dictionary, values.cast(column.dictionary.type)).take(column.indices)
+    return pc.is_in(column, values)
