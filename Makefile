@@ -21,10 +21,10 @@ verify: $(INSTALLED)
 	$(BIN)/python scripts/verify.py
 
 benchmark: $(INSTALLED)
-	$(BIN)/python scripts/benchmark.py
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python scripts/benchmark.py
 
 benchmark-national: $(INSTALLED)
-	$(BIN)/python scripts/benchmark.py --national
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python scripts/benchmark.py --national
 
 $(INSTALLED): pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

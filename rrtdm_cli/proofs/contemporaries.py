@@ -1,5 +1,6 @@
 """Who is compared with whom: the contemporary groups, and the mates that each cow meets."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,25 +48,44 @@ def count_mates(equations: Equations) -> Mates:
     return mates
 
 
-def confounded_part(equations: Equations) -> np.ndarray:
+def confounded_with_groups(equations: Equations) -> np.ndarray:
     """Q, on the genetic unknowns: what the contemporary groups take up of a curve that all their cows share.
 
     A group without a basis takes up the curve's mean. It takes up the shape only as far as its cows are at one stage.
     """
-    design, datum, structure = equations.design, equations.datum, equations.structure
-    group, records = structure.model.contemporary_effect, equations.datum.records
+    datum, structure, group = equations.datum, equations.structure, equations.structure.model.contemporary_effect
     if group not in structure.shared or structure.model.effects[group].basis:
-        return np.eye(design.genetic.size)
-    part = len(records.parts) // 2  # a sample will do
-    point = records.cell[records.records_of(part), 0]
-    level = np.unique(datum.record_levels(group, part), return_inverse=True)[1]
-    members, blocks = np.bincount(level), []
-    for effect in structure.genetic:
-        traits, parities, _ = structure.shape(effect)
-        terms = design.basis[:, design.terms[effect]][point] if effect in design.terms else np.ones((len(point), 1))
-        sums = np.column_stack([np.bincount(level, term) for term in terms.T])
-        blocks += [np.linalg.pinv(terms.T @ terms, hermitian=True) @ (sums.T / members) @ sums] * (traits * parities)
-    loading = np.vstack([design.loading(effect) for effect in structure.genetic])
+        return np.eye(equations.design.genetic.size)
+    level = np.unique(datum.record_levels(group, _sample(equations)), return_inverse=True)[1]
+    members = np.bincount(level)
+    return _taken_up(
+        equations, lambda terms: np.column_stack([np.bincount(level, t) / members for t in terms.T])[level]
+    )
+
+
+def confounded_with_fixed(equations: Equations) -> np.ndarray:
+    """The same for the fixed effects, and a curve that all cows share."""
+    fixed = np.hstack([_terms(equations, name) for name in equations.structure.model.effects_of("fixed")])
+    return _taken_up(equations, lambda terms: fixed @ np.linalg.lstsq(fixed, terms)[0])
+
+
+def _sample(equations: Equations) -> int:
+    return len(equations.datum.records.parts) // 2
+
+
+def _terms(equations: Equations, effect: str) -> np.ndarray:
+    """On the records of one part."""
+    design, records = equations.design, equations.datum.records
+    point = records.cell[records.records_of(_sample(equations)), 0]
+    return design.basis[:, design.terms[effect]][point] if effect in design.terms else np.ones((len(point), 1))
+
+
+def _taken_up(equations: Equations, fit: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    blocks = []
+    for effect in equations.structure.genetic:
+        (traits, parities, _), terms = equations.structure.shape(effect), _terms(equations, effect)
+        blocks += [np.linalg.pinv(terms.T @ terms, hermitian=True) @ (terms.T @ fit(terms))] * (traits * parities)
+    loading = np.vstack([equations.design.loading(effect) for effect in equations.structure.genetic])
     return np.ascontiguousarray(np.linalg.pinv(loading) @ block_diag(*blocks) @ loading)
 
 
@@ -196,6 +216,6 @@ def _meet(
                     noise[cow, parity] += 1 / max(met[parity], 1e-3)
                     share += min(related[parity], met[parity]) / (met[parity] + 1)
                     weight += met[parity] / (met[parity] + 1)
-            sibs[cow] += (1 - sibs[cow]) * share / max(weight, 1e-300)
+            sibs[cow] = max(sibs[cow], share / max(weight, 1e-300))  # the effects compare much the same cows
         _enter(cows[start:stop], cow_run, run_record, run_parity, table, column, by_run, first_copy, -1, family)
         start = stop

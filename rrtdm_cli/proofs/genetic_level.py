@@ -21,8 +21,8 @@ from rrtdm_cli.solvers.sweep import Sweep
 _STOP = Stop(tolerance=1e-4)
 
 
-def add_level_error(datum: Datum, passed: Passed) -> None:
-    """To `passed.after_all`."""
+def add_level_error(datum: Datum, passed: Passed, hidden: np.ndarray) -> None:
+    """To `passed.after_all`. `hidden` is the share of each value's level that the fixed effects take up."""
     best_known = int(passed.after_own[:: max(1, len(passed.after_own) >> 16)].mean(axis=0).argmin())
     weights = np.maximum(1 / passed.after_own[:, best_known].astype(float) - 1, 0)
     cohort = _cohorts(datum, weights > 1e-9)
@@ -43,7 +43,9 @@ def add_level_error(datum: Datum, passed: Passed) -> None:
     variance = np.linalg.pinv((precision + precision.T) / 2, hermitian=True)
     for piece in vectors.pieces(len(weights)):
         shared = np.einsum("cn,cn->n", variance @ responses[:, piece], responses[:, piece])
-        passed.after_all[piece] += shared[:, None]
+        # With less information h falls and var(μ) rises, both in proportion, so the error goes with the reliability.
+        known = np.maximum(1 - passed.after_all[piece], 1e-9)
+        passed.after_all[piece] += shared[:, None] * hidden * np.minimum(known / known[:, [best_known]], 1)
 
 
 def _cohorts(datum: Datum, informed: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 
 from rrtdm_cli.equations.design import Design
 from rrtdm_cli.equations.operator import Equations
-from rrtdm_cli.proofs.contemporaries import confounded_part, count_mates
+from rrtdm_cli.proofs.contemporaries import confounded_with_fixed, confounded_with_groups, count_mates
 from rrtdm_cli.proofs.expressions import Published
 from rrtdm_cli.proofs.genetic_level import add_level_error
 from rrtdm_cli.proofs.messages import Passed, Relatives, pass_messages
@@ -29,13 +29,14 @@ def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndar
             mates.sibs,
             inbreeding,
         )
-        relatives = Relatives(sib_share, related, confounded_part(equations))
+        relatives = Relatives(sib_share, related, confounded_with_groups(equations))
     dtype = precision_for(equations)
     passed = pass_messages(
         datum.families, own_information(equations, mate_noise, dtype), functions, relatives, datum.large
     )
     if inbreeding is not None and equations.structure.model.effects_of("fixed"):
-        add_level_error(datum, passed)
+        hidden = np.einsum("fi,ij,fj->f", functions, confounded_with_fixed(equations), functions)
+        add_level_error(datum, passed, np.clip(hidden, 0, 1))
     return passed
 
 

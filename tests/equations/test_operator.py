@@ -1,0 +1,107 @@
+"""Each kernel of the solver against the dense equations, on data cut into several parts."""
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+
+from rrtdm_cli.equations.diagonal import diagonal_blocks, genetic_information
+from rrtdm_cli.equations.projection import project
+from rrtdm_cli.kernels import threads
+from rrtdm_cli.solvers.preconditioner import Preconditioner
+from rrtdm_cli.solvers.sweep import _COMPENSATION, Sweep
+from tests.reference.equations import absorbed_equations, packed
+from tests.reference.mixed_model import DenseModel
+from tests.reference.random_models import random_case
+
+# The last is compiled for its own sizes, as large data are.
+CASES = [(0, False), (2, False), (5, False), (7, False), (9, False), (11, False), (14, False), (12, True)]
+
+
+@pytest.fixture(scope="module", params=CASES, ids=str)
+def twins(request, tmp_path_factory):
+    seed, large = request.param
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(threads, "part_count", lambda length, least: 4)
+        patch.setattr("rrtdm_cli.stages.datum.is_large", lambda *_: large)
+        job, equations = packed(case := random_case(seed), tmp_path_factory.mktemp("case"))
+    assert len(equations.datum.records.parts) > 1 and len(equations.datum.families.parts) > 1
+    return equations, *absorbed_equations(job, equations, DenseModel(case))
+
+
+def assert_close(found, wanted, tolerance=1e-9):
+    np.testing.assert_allclose(found, wanted, atol=tolerance * np.abs(wanted).max())
+
+
+def test_product_and_residual(twins):
+    equations, c, b = twins
+    x, out = np.random.default_rng(1).normal(size=len(b)), np.full(len(b), np.nan)
+    assert equations.multiply(x, out) == pytest.approx(x @ c @ x)
+    assert_close(out, c @ x)
+    equations.residual(x, out)
+    assert_close(out, b - c @ x)
+
+
+def test_projection_on_any_sums(twins):
+    equations, c, _ = twins
+    blocks = (equations.design.genetic, *equations.design.blocks)
+    sums = {block: np.arange(block.levels, dtype=np.int32) % 3 for block in blocks}
+    w = block_diag(*(np.kron(np.eye(sums[block].max() + 1)[sums[block]], np.eye(block.size)) for block in blocks))
+    assert_close(project(equations, sums), w.T @ c @ w)
+
+
+def test_diagonal_blocks_of_levels_and_of_sums(twins):
+    equations, c, _ = twins
+    whole = [b for b in equations.design.blocks if len(b.effects) == equations.structure.parities_of(b.effects[0]) == 1]
+    if not whole:
+        pytest.skip("blocks by parity or of correlated effects leave terms out by design")
+    for block in whole:
+        own = c[block.start : block.stop, block.start : block.stop].reshape((block.levels, block.size) * 2)
+        assert_close(diagonal_blocks(equations, block), np.einsum("lilj->lij", own))
+        sums = np.arange(block.levels, dtype=np.int32) // 2
+        members = np.eye(sums.max() + 1)[sums]
+        assert_close(diagonal_blocks(equations, block, sums), np.einsum("ls,limj,ms->sij", members, own, members))
+
+
+def test_the_sweep_is_its_block_factorisation(twins):
+    equations, c, _ = twins
+    families, size, d = equations.datum.families, equations.design.genetic.size, equations.relationship.precision
+    information, identity = genetic_information(equations), np.eye(size)
+    psi = np.zeros((len(families), size, size))
+    psi[:, *np.tril_indices(size)] = information
+    psi += np.tril(psi, -1).mT
+    if equations.structure.genetic == equations.structure.direct:
+        blocks = np.einsum("lilj->lij", c[: psi[:, 0].size, : psi[:, 0].size].reshape((len(psi), size) * 2))
+        assert_close(psi - psi[:, :1, :1] * identity, blocks - blocks[:, :1, :1] * identity, 1e-6)
+
+    inverses, upward = np.empty_like(psi), np.zeros((len(psi), size, len(psi), size))
+    for node in reversed(range(len(psi))):
+        inverses[node] = np.linalg.inv(psi[node] + d[node] * identity)
+        for parent in families.parents[node][families.parents[node] >= 0]:
+            psi[parent] += _COMPENSATION / 4 * (d[node] * identity - d[node] ** 2 * inverses[node])
+            upward[parent, :, node] += d[node] / 2 * inverses[node]
+    gather = np.linalg.inv(np.eye(len(psi) * size) - upward.reshape(len(psi) * size, -1))
+
+    generator, cohort = np.random.default_rng(2), np.arange(len(psi), dtype=np.int32) % 2
+    r, corrections, z = (
+        generator.normal(size=psi.shape[:2]),
+        generator.normal(size=(2, size)),
+        np.full(psi.shape[:2], np.nan),
+    )
+    wanted = (gather.T @ block_diag(*inverses) @ gather @ r.ravel()).reshape(r.shape)
+    sweep = Sweep(equations.relationship, information, cohort)
+    energy, sums = sweep.up(r, z)
+    assert sweep.down(z, corrections) == pytest.approx(np.linalg.norm(z, axis=1).max())
+    assert_close(z, wanted + corrections[cohort], 1e-5)
+    assert_close(sums, np.eye(2)[cohort].T @ r)
+    assert energy == pytest.approx(np.sum(r * wanted), rel=1e-5)
+
+
+def test_the_preconditioner_is_symmetric_and_positive(twins):
+    equations, c, _ = twins
+    preconditioner = Preconditioner(equations)
+    r = np.ascontiguousarray((c @ np.random.default_rng(3).normal(size=(len(c), 4))).T)
+    z = np.full_like(r, np.nan)
+    energies = [preconditioner.apply(*pair)[0] for pair in zip(r, z, strict=True)]
+    assert_close(r @ z.T, z @ r.T, 1e-7)
+    assert_close(energies, np.diag(r @ z.T), 1e-7)
+    assert np.linalg.eigvalsh(r @ z.T)[0] > 0
