@@ -4,14 +4,14 @@ The unknowns are those of the design's vector, in its whitened scale, followed b
 An observation is one trait of one record, ordered record → trait; a missing one has a row in W, and no weight in R⁻¹.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
-from rrtdm_cli.equations.design import Block
+from rrtdm_cli.equations.design import Block, Design
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Datum
 from rrtdm_cli.model.structure import Structure
@@ -23,6 +23,8 @@ class Explicit:
     blocks: tuple[Block, ...]  # the genetic one first, the absorbed one last; they fill the vector
     design: sparse.csr_array  # W: (observations, unknowns)
     precision: sparse.csr_array  # R⁻¹
+    prior: sparse.csr_array
+    incidence: sparse.csr_array  # Z of one effect after another, in the user's scale
     relationship: sparse.csr_array  # A⁻¹, by node
     group_shares: np.ndarray  # (nodes, fixed groups): each node's genes from each; no columns unless groups are fixed
     links: sparse.csr_array  # (levels, levels): true for two levels that share a record or an entry of A⁻¹
@@ -38,11 +40,12 @@ class Explicit:
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """C = W′R⁻¹W + prior, both triangles."""
-        genetic, *others = self.blocks
-        random = [np.full(block.stop - block.start, float(block.type == "random")) for block in others]
-        prior = [sparse.kron(self.relationship, sparse.eye_array(genetic.size), "coo")]
-        prior += [sparse.diags_array(diagonal) for diagonal in random if len(diagonal)]
-        return self.design.T.tocsr() @ (self.precision @ self.design) + sparse.block_diag(prior, "csr")
+        return self.design.T.tocsr() @ (self.precision @ self.design) + self.prior
+
+    def with_design(self, design: Design, datum: Datum) -> "Explicit":
+        """The same model and records with other covariances of the same ranks; only W and R⁻¹ depend on them."""
+        precision = record_blocks(design.precision[datum.records.cell[:, 1]])
+        return replace(self, design=self.incidence @ _loadings(design, self.blocks), precision=precision)
 
     def right_hand_side(self, values: np.ndarray) -> np.ndarray:
         """W′R⁻¹y, for the `values` (records, traits)."""
@@ -65,18 +68,14 @@ def write_out(equations: Equations, groups: bool = True) -> Explicit:
     """Without `groups`, unknown parents have none, and the groups' own nodes are unrelated animals without records."""
     design, families = equations.design, equations.datum.families
     blocks = all_blocks(equations)
-    parts, levels = [], []
+    levels = []
     for block in blocks:
-        part = sparse.csr_array((equations.datum.records.values.size, block.stop - block.start))
         touched = sparse.csr_array((len(equations.datum.records.values), block.levels), dtype=bool)
         for effect in block.effects:
             level = record_levels(equations.structure, equations.datum, effect)[0]
-            loading = sparse.kron(sparse.eye_array(block.levels), design.loading(effect), "csr")
-            loading.eliminate_zeros()
-            part += incidence(equations, effect) @ loading
             touched += _rows(level[:, None], np.ones((len(level), 1), bool), level >= 0, block.levels)
-        parts.append(part)
         levels.append(touched)
+    stacked = sparse.hstack([incidence(equations, effect) for block in blocks for effect in block.effects], "csr")
 
     precision = equations.relationship.precision.copy()
     if not groups:
@@ -86,11 +85,16 @@ def write_out(equations: Equations, groups: bool = True) -> Explicit:
     touched = sparse.hstack(levels, "csr")
     related.resize(touched.shape[1], touched.shape[1])
     shares = np.eye(len(families), int(np.sum(precision == 0)))
+    relationship = sparse.csr_array(mendelian.T @ sparse.diags_array(precision) @ mendelian)
+    prior = [sparse.kron(relationship, sparse.eye_array(design.genetic.size), "coo")]
+    prior += [sparse.eye_array(block.stop - block.start) * (block.type == "random") for block in blocks[1:]]
     return Explicit(
         blocks,
-        sparse.hstack(parts, "csr"),
+        stacked @ _loadings(design, blocks),
         record_blocks(design.precision[equations.datum.records.cell[:, 1]]),
-        sparse.csr_array(mendelian.T @ sparse.diags_array(precision) @ mendelian),
+        sparse.block_diag(prior, "csr"),
+        stacked,
+        relationship,
         spsolve_triangular(mendelian, shares, unit_diagonal=True) if shares.size else shares,
         sparse.csr_array(touched.T @ touched + related.astype(bool)),
     )
@@ -156,6 +160,21 @@ def record_blocks(blocks: np.ndarray) -> sparse.csr_array:
     """The block diagonal matrix of `blocks` (records, traits, traits)."""
     places = np.arange(len(blocks) + 1, dtype=np.int32)
     return sparse.bsr_array((blocks, places[:-1], places), (len(blocks) * blocks.shape[1],) * 2).tocsr()
+
+
+def _loadings(design: Design, blocks: tuple[Block, ...]) -> sparse.csr_array:
+    """Every effect's coefficients, level after level, from the unknowns."""
+    values, columns, lengths = [], [], []
+    for block in blocks:
+        for loading in map(design.loading, block.effects):
+            row, column = np.nonzero(loading)
+            values.append(np.tile(loading[row, column], block.levels))
+            columns.append((block.start + block.size * np.arange(block.levels)[:, None] + column).ravel())
+            lengths.append(np.tile(np.count_nonzero(loading, axis=1), block.levels))
+    starts = np.append(0, np.cumsum(np.concatenate(lengths)))
+    index = np.int32 if max(starts[-1], blocks[-1].stop) < 2**31 else np.int64
+    arrays = (np.concatenate(values), np.concatenate(columns).astype(index), starts.astype(index))
+    return sparse.csr_array(arrays, (len(starts) - 1, blocks[-1].stop))
 
 
 def _rows(columns: np.ndarray, values: np.ndarray, used: np.ndarray, width: int) -> sparse.csr_array:

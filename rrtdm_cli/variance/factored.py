@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from rrtdm_cli.equations.explicit import write_out
+from rrtdm_cli.equations.design import make_design
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.solvers.cholesky import Factor, checked_write_out, fixed_rank
@@ -20,7 +20,7 @@ class Factoring:
     """What the factors of all iterations share. One that will not fit is refused as `what`, with `cure`."""
 
     def __init__(self, problem: Problem, what: str, cure: str) -> None:
-        explicit = checked_write_out(problem.equations, what, cure)
+        self.explicit = explicit = checked_write_out(problem.equations, what, cure)
         self.problem, self.refusal = problem, (what, cure)
         self.elimination = eliminate(explicit.links, explicit.level_sizes, what, cure)
         self.rank = fixed_rank(explicit, what, cure)
@@ -32,8 +32,8 @@ class Factoring:
 class Factored:
     def __init__(self, factoring: Factoring, covariances: Covariances) -> None:
         self._problem = factoring.problem
-        self.equations = self._problem.equations_for(covariances)
-        self._explicit = explicit = write_out(self.equations)
+        self.design = make_design(self._problem.structure, covariances, self._problem.datum)
+        self._explicit = explicit = factoring.explicit.with_design(self.design, self._problem.datum)
         # Fixed groups are whitened with the animals, so their columns of X change with the genetic covariance.
         self._rank = fixed_rank(explicit, *factoring.refusal) if explicit.group_shares.size else factoring.rank
         self._factor = Factor(explicit.matrix, factoring.elimination, self._rank.dependent)
@@ -49,7 +49,7 @@ class Factored:
     def log_likelihood(self, solution: Solution) -> float:
         """Of n − p orthonormal contrasts: −½[(n − p)log 2π + log|V| + log|X′V⁻¹X| − log|X′X| + y′Py]."""
         problem, explicit, records = self._problem, self._explicit, self._problem.datum.records
-        genetic, precision = explicit.blocks[0], self.equations.design.precision
+        genetic, precision = explicit.blocks[0], self.design.precision
         residuals = records.values.ravel() - explicit.design @ solution.unknowns
         animals = genetic.of(solution.unknowns)
         squares = residuals @ solution.weighted.ravel() + np.sum(animals * (explicit.relationship @ animals))
@@ -67,7 +67,7 @@ class Factored:
         problem, explicit, inverse = self._problem, self._explicit, self._factor.into_inverse()
         keys = {}
         for key, component in {one.key: one for one in problem.free if one.key}.items():
-            block, back = problem.blocks[key], problem.inverse_loading(self.equations, key)
+            block, back = problem.blocks[key], problem.inverse_loading(self.design, key)
             if block.type == "genetic":
                 links = explicit.relationship.tocoo()
                 rows, columns, weights = links.row, links.col, links.data
@@ -83,7 +83,7 @@ class Factored:
         lines = [explicit.design[trait::traits] for trait in range(traits)]
         for t, s in zip(*np.tril_indices(traits), strict=True):
             fitted[:, t, s] = fitted[:, s, t] = inverse.row_forms(lines[t], lines[s])
-        precision = self.equations.design.precision[problem.datum.records.cell[:, 1]]
+        precision = self.design.precision[problem.datum.records.cell[:, 1]]
         own = (precision - precision @ fitted @ precision) * problem.shrink[:, :, None] * problem.shrink[:, None, :]
         return [
             one.within(keys[one.key]) if one.key else own[problem.records_in[one.cell]].sum(0) for one in problem.free

@@ -50,7 +50,7 @@ def drawn_squares(problem: Problem, solver: Solver, matrices: Matrices, random: 
             residuals = simulated.residuals[own] + fitted
             found.append(residuals.T @ residuals)
         else:
-            fitted = problem.blocks[key].of(solution.unknowns) @ problem.loading(solving.equations, key).T
+            fitted = problem.blocks[key].of(solution.unknowns) @ problem.loading(solving.design, key).T
             effects = (simulated.effects[key] + fitted)[:, list(component.rows)]
             found.append(problem.cross_products(key, effects, effects))
     return found

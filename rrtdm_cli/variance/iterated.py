@@ -32,11 +32,11 @@ class Iterating:
 class Iterated:
     def __init__(self, settings: Iterating, covariances: Covariances) -> None:
         self._settings, self._problem, self._covariances = settings, settings.problem, covariances
-        self.equations = self._problem.equations_for(covariances)
-        self._preconditioner = Preconditioner(self.equations)
+        self._equations = self._problem.equations_for(covariances)
+        self.design, self._preconditioner = self._equations.design, Preconditioner(self._equations)
 
     def solve(self, values: np.ndarray, error: float = _ERROR) -> Solution:
-        equations, records = self.equations, self._problem.datum.records
+        equations, records = self._equations, self._problem.datum.records
         system = RecordSystem(equations, self._preconditioner, values)
         stop = Stop(self._settings.max_rounds, error=error)
         fit = iterate(system, Iteration.start(system, np.zeros(len(equations))), stop)
@@ -52,7 +52,7 @@ class Iterated:
 
     def solve_roughly(self, many: Iterable[np.ndarray]) -> Iterator[Solution]:
         """The solver's stop is in standard deviations, so any values are first brought to the size of residuals."""
-        precision = np.einsum("ctt->ct", self.equations.design.precision)[self._problem.datum.records.cell[:, 1]]
+        precision = np.einsum("ctt->ct", self.design.precision)[self._problem.datum.records.cell[:, 1]]
         for values in many:
             size = float(np.sqrt(np.mean(values**2 * precision))) or 1.0
             solution = self.solve(values / size, _ROUGH_ERROR)
@@ -67,5 +67,5 @@ class Iterated:
         for sample in range(self._settings.samples):
             random = np.random.default_rng([self._settings.seed, sample])
             solution = self.solve(problem.simulate(self._covariances, random).values)
-            samples.append(problem.products(self.equations, solution, solution))
+            samples.append(problem.products(self.design, solution, solution))
         return [np.mean(own, axis=0) for own in zip(*samples, strict=True)]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rrtdm_cli.equations.design import make_design
+from rrtdm_cli.equations.design import Design, make_design
 from rrtdm_cli.equations.explicit import all_blocks, incidence, mendelian_sampling, record_levels
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Datum
@@ -69,13 +69,13 @@ class Problem:
         block = self.blocks[component.key]
         return int(np.count_nonzero(self.node_precision)) if block.type == "genetic" else block.levels
 
-    def loading(self, equations: Equations, key: str) -> np.ndarray:
+    def loading(self, design: Design, key: str) -> np.ndarray:
         """(coefficients, unknowns of its block)."""
-        return np.vstack([equations.design.loading(name) for name in self.keys[key]])
+        return np.vstack([design.loading(name) for name in self.keys[key]])
 
-    def inverse_loading(self, equations: Equations, key: str) -> np.ndarray:
+    def inverse_loading(self, design: Design, key: str) -> np.ndarray:
         """G⁻¹L, exact even for a G that is nearly singular, since L has orthogonal columns."""
-        loading = self.loading(equations, key)
+        loading = self.loading(design, key)
         return loading * _reciprocal(np.square(loading).sum(axis=0))
 
     def spread(self, key: str, coefficients: np.ndarray) -> np.ndarray:
@@ -90,11 +90,11 @@ class Problem:
             one, other = self.mendelian @ one * self.node_precision[:, None], self.mendelian @ other
         return one.T @ other
 
-    def products(self, equations: Equations, one: Solution, other: Solution) -> Matrices:
+    def products(self, design: Design, one: Solution, other: Solution) -> Matrices:
         """For each free component, the symmetric S with ⟨S, dG⟩ = (Py₁)′dV(Py₂) for any change dG of it."""
         keys = {}
         for key in dict.fromkeys(component.key for component in self.free if component.key):
-            block, back = self.blocks[key], self.inverse_loading(equations, key)
+            block, back = self.blocks[key], self.inverse_loading(design, key)
             keys[key] = back @ self.cross_products(key, block.of(one.unknowns), block.of(other.unknowns)) @ back.T
         first, second, found = one.weighted * self.shrink, other.weighted * self.shrink, []
         for component in self.free:
@@ -106,14 +106,14 @@ class Problem:
         return [(matrix + matrix.T) / 2 for matrix in found]
 
     def working_values(
-        self, equations: Equations, solution: Solution, component: Component, change: np.ndarray
+        self, design: Design, solution: Solution, component: Component, change: np.ndarray
     ) -> np.ndarray:
         """dV·Py, for this change of a component."""
         if component.key is None:
             own, values = self.records_in[component.cell], np.zeros_like(self.shrink)
             values[own] = (solution.weighted[own] * self.shrink[own]) @ change * self.shrink[own]
             return values
-        back, rows = self.inverse_loading(equations, component.key), list(component.rows)
+        back, rows = self.inverse_loading(design, component.key), list(component.rows)
         forward = np.zeros_like(back)
         forward[rows] = change @ back[rows]
         return self.spread(component.key, self.blocks[component.key].of(solution.unknowns) @ forward.T)

@@ -207,7 +207,7 @@ class Reml:
         if log_likelihood < least:
             return None
         information = self._information(solver, solution) if inform else None
-        observed = self._coordinates.of_gradients(self._problem.products(solver.equations, solution, solution))
+        observed = self._coordinates.of_gradients(self._problem.products(solver.design, solution, solution))
         score = (observed - self._coordinates.of_gradients(solver.expected_products())) / 2
         return _Point(log_likelihood, score, information)
 
@@ -216,9 +216,9 @@ class Reml:
         return solver, solver.solve(self._problem.datum.records.values)
 
     def _information(self, solver: Factored | Iterated, solution: Solution) -> np.ndarray:
-        problem, equations = self._problem, solver.equations
-        working = (problem.working_values(equations, solution, *one) for one in self._coordinates.directions())
-        products = (problem.products(equations, solution, other) for other in solver.solve_roughly(working))
+        problem, design = self._problem, solver.design
+        working = (problem.working_values(design, solution, *one) for one in self._coordinates.directions())
+        products = (problem.products(design, solution, other) for other in solver.solve_roughly(working))
         columns = np.array([self._coordinates.of_gradients(matrices) for matrices in products])
         return (columns + columns.T) / 4
 
