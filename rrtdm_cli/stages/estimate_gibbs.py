@@ -69,6 +69,8 @@ def _run_chain(job: Job, problem: Problem, saved: SavedState) -> np.ndarray:
     """The start, and then every round. Each round has its own seed, so a chain goes on exactly as it would have."""
     keys, start = job.config.estimate, entries([component.of(problem.start) for component in problem.free])
     priors, solver = [_prior(job, problem, component) for component in problem.free], _solver(job, problem)
+    what = f"{job.config.file}: models.{job.name}"
+    problem.require_variation(solver(problem.start).solve(problem.datum.records.values), what)
     length = 1 + keys.burn_in + keys.samples
     needed = 8 * len(start) * (length + 12 * keys.samples // keys.thin)
     require_memory(needed, f"{job.config.file}: estimate.samples: the chain", "ask for fewer, or raise `thin`")

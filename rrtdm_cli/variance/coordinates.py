@@ -69,10 +69,10 @@ class Coordinates:
             for unit in np.eye(len(_triangle(len(frame))[0])):
                 yield component, frame @ to_matrices(unit, [len(frame)])[0] @ frame.T
 
-    def lifted(self, vector: np.ndarray) -> np.ndarray:
-        """With no eigenvalue below its floor."""
+    def clipped(self, vector: np.ndarray, most: float = np.inf) -> np.ndarray:
+        """With no eigenvalue below its floor, or above `most`."""
         pairs = zip(map(np.linalg.eigh, to_matrices(vector, self.sizes)), self.floors, strict=True)
-        return to_vector([(vectors * np.maximum(values, floor)) @ vectors.T for (values, vectors), floor in pairs])
+        return to_vector([(vectors * values.clip(floor, most)) @ vectors.T for (values, vectors), floor in pairs])
 
     def slack(self, vector: np.ndarray) -> Matrices:
         return [

@@ -36,9 +36,11 @@ class StageCovariances:
 def stage_covariances(equations: Equations, stages: int, what: str) -> StageCovariances:
     """Of deviations from the fixed effects, from each cow's first record in each cell."""
     structure, records = equations.structure, equations.datum.records
-    present = records.class_weights[records.cell[:, 1]] > 0
+    time = records.point_time[records.cell[:, 0]]  # a whole lactation has none, and is in no stage
+    present = (records.class_weights[records.cell[:, 1]] > 0) & ~np.isnan(time)[:, None]
     deviations = _deviations(equations, present)
-    stage, times = _stages(records.point_time[records.cell[:, 0]], stages if structure.model.uses_time else 1)
+    stage, timed = np.zeros(len(time), int), ~np.isnan(time)
+    stage[timed], times = _stages(time[timed], stages if structure.model.uses_time else 1)
     shape = (structure.traits, structure.parities if structure.model.uses_parity else 1, len(times))
     parity = np.minimum(np.repeat(records.run_parity, np.diff(records.run_record)), shape[1] - 1)
     cow = np.repeat(np.arange(len(records.cow_node)), np.diff(records.run_record[records.cow_run]))

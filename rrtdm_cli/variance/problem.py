@@ -13,10 +13,13 @@ from rrtdm_cli.equations.design import Design, make_design
 from rrtdm_cli.equations.explicit import all_blocks, incidence, mendelian_sampling, record_levels
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Datum
+from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels.jit import hot_kernel
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.structure import Structure
 from rrtdm_cli.variance.components import Component, Matrices, with_matrices
+
+_LEAST_VARIATION = 1e-9
 
 
 @dataclass(frozen=True)
@@ -144,6 +147,16 @@ class Problem:
             information[at : at + size, at : at + size] = (folded.T @ (folded * precision[:, None])).toarray()
             at += size
         return information / len(self.shrink)
+
+    def require_variation(self, solution: Solution, what: str) -> None:
+        """`solution` is of the records, with the starting values."""
+        precision = np.einsum("ctt->ct", self.equations.design.precision)[self.datum.records.cell[:, 1]]
+        shares = np.sum(solution.weighted**2 * _reciprocal(precision), axis=0) / np.sum(precision > 0, axis=0).clip(1)
+        if shares.min() < _LEAST_VARIATION:
+            raise InputError(
+                f"{what}: beside its starting variances, {self.structure.model.traits[shares.argmin()]} hardly varies "
+                "within the fixed effects; check that column and those effects, or start from `rrtdm covfun start`"
+            )
 
     def is_observed(self, component: Component) -> bool:
         if component.key is None:

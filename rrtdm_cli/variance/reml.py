@@ -24,6 +24,7 @@ STEPS = ("start", "extrapolated", "ai", "short ai", "em")
 
 _CAUTIOUS_KEEP = 0.2  # far from the maximum, a step leaves at least this share of every variance
 _NEAR = 3.0  # standard errors, within which the information matrix hardly changes
+_WIDEST_START = 100.0  # residual variances; a unit matrix for powers of the day can mean a billion
 _MEMORY = 12  # iterations
 _SINGULAR = 1e-9  # an eigenvalue of the information, scaled to a unit diagonal
 _ROUNDING = 1e-6  # of the log-likelihood
@@ -103,7 +104,7 @@ class Reml:
 
     def __init__(self, problem: Problem, solver: Solver, what: str, rescale: bool, state: State | None = None) -> None:
         self._problem, self._solver = problem, solver
-        scale = state.scale if state else self._scale() if rescale else 1.0
+        scale = state.scale if state else self._scale(what, rescale)
         self._coordinates = Coordinates(problem, scale)
         self.state = state or self._begin(scale)
         self._require_identified(what)
@@ -120,17 +121,19 @@ class Reml:
             self.state = moved
             after_iteration(moved)
 
-    def _scale(self) -> float:
+    def _scale(self, what: str, rescale: bool) -> float:
         """The best common factor is y′Py / (n − p). Simulated records give n − p closely enough for a start."""
         problem = self._problem
         solver, values = self._solver(problem.start), problem.datum.records.values
+        problem.require_variation(solution := solver.solve(values), what)
         simulated = problem.simulate(problem.start, np.random.default_rng(0)).values
-        observed, expected = (float(np.sum(y * solver.solve(y).weighted)) for y in (values, simulated))
-        return observed / expected if expected > 10 and observed > 0 and not 0.8 < observed / expected < 1.25 else 1.0
+        observed, expected = np.sum(values * solution.weighted), np.sum(simulated * solver.solve(simulated).weighted)
+        off = rescale and expected > 10 and observed > 0 and not 0.8 < observed / expected < 1.25
+        return float(observed / expected) if off else 1.0
 
     def _begin(self, scale: float) -> State:
         start = [scale * component.of(self._problem.start) for component in self._problem.free]
-        position = self._coordinates.lifted(self._coordinates.of(start))
+        position = self._coordinates.clipped(self._coordinates.of(start), _WIDEST_START)
         point = self._evaluate(position, True)
         assert point is not None and point.information is not None
         step = self._step(position, point.score, point.information)
@@ -158,7 +161,7 @@ class Reml:
         """By the first of the steps that raises the likelihood."""
         state = self.state
         for kind, change in self._candidates(leap):
-            position, length = self._coordinates.lifted(state.position + change), _length(change, state.information)
+            position, length = self._coordinates.clipped(state.position + change), _length(change, state.information)
             share = self._relative_change(position)
             stale = state.drift + length > _NEAR or kind in ("short ai", "em") or share > 0.1
             point = self._evaluate(position, stale, state.log_likelihood - _ROUNDING)

@@ -118,6 +118,23 @@ def test_starting_values_in_other_units_do_no_harm(rrtdm, tmp_path):
     assert_same(estimated(rrtdm, case, tmp_path)[0].matrices, best)
 
 
+def test_a_unit_matrix_for_powers_of_the_day_does_no_harm(rrtdm, tmp_path):
+    case, likelihoods = known_case("curves", 1, 45)[0], []
+    case.model["covariances"]["genetic"] = np.eye(3).tolist()
+    for kind in ("legendre", "polynomial"):
+        case.model["effects"]["genetic"]["basis"] = {"type": kind, "terms": 3}
+        likelihoods.append(estimated(rrtdm, case, tmp_path)[0].manifest["log_likelihood"])
+    assert likelihoods[0] == pytest.approx(likelihoods[1], abs=1e-4)
+
+
+@pytest.mark.parametrize("method", ["reml", "gibbs"])
+def test_a_trait_that_does_not_vary_is_refused(rrtdm, tmp_path, method):
+    case, _ = known_case("one trait", 1, 45)
+    case.records = [row | {"milk": 20 + int(row["herd"][1:])} for row in case.records]
+    log = rrtdm("estimate", case.write(tmp_path), "--set", f"estimate.method={method}", status=2).stderr
+    assert "milk hardly varies" in log
+
+
 def test_em_takes_over_when_newton_steps_fail(rrtdm, tmp_path, monkeypatch):
     candidates = reml.Reml._candidates
 
