@@ -26,7 +26,6 @@ from tests.reference.estimates import Estimates, triangles  # noqa: E402
 from tests.reference.known_components import MODELS, known_case  # noqa: E402
 from tests.reference.mixed_model import terms  # noqa: E402
 
-
 DAY = 150
 MOST_BIAS = 0.25  # standard errors, beside what chance explains
 COVERAGE = (0.92, 0.98)  # of 95% intervals, beside what chance explains
@@ -95,14 +94,15 @@ def judge(study: str, model: str, fits: np.ndarray) -> bool:
 
 @click.command(help=__doc__)
 @click.argument("studies", nargs=-1, type=click.Choice(list(STUDIES)))
+@click.option("--model", "models", multiple=True, type=click.Choice(list(MODELS)), help="Only this one; repeatable.")
 @click.option("--jobs", type=click.IntRange(1), help="Processes.  [default: one for each core]")
-def main(studies: tuple[str, ...], jobs: int | None) -> None:
+def main(studies: tuple[str, ...], models: tuple[str, ...], jobs: int | None) -> None:
     click.echo("Bias is the worst component's mean error; it and the RMS error are in the reported standard errors.")
     click.echo("method       model       populations worst bias RMS error coverage heritability")
     verdicts = []
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
         for study in studies or STUDIES:
-            for model in MODELS:
+            for model in models or MODELS:
                 fits = [pool.submit(fit, study, model, 1000 + seed) for seed in range(STUDIES[study].populations)]
                 verdicts.append(judge(study, model, np.array([one.result() for one in fits])))
     sys.exit(0 if all(verdicts) else 1)
