@@ -211,9 +211,7 @@ def deregression(bulls: int = 200_000) -> None:
 def national() -> None:
     file = population(NATIONAL_COWS)
     seconds = rrtdm("run", file, "--force")
-    print(
-        f"{NATIONAL_COWS:,} cows: {seconds:.0f} s, {manifest(file)['equations']:,} equations, {manifest(file)['counts']}"
-    )
+    print(f"{seconds:.0f} s for {manifest(file)['equations']:,} equations, {manifest(file)['counts']}")
     stages(file)
 
 
