@@ -2,7 +2,8 @@
 # to Genetic Evaluations of Test Day Yields and Somatic Cell Scores in Dairy Cattle".
 #
 # The effects and the weights (their Table 2) are the paper's. It gives no covariances or class limits, so those here
-# are ILLUSTRATIVE: replace them with your population's. The paper also adjusts yields for herd variance; this does not.
+# are ILLUSTRATIVE: replace them with your population's. The paper adjusts yields for herd variance, but gives
+# no formula; docs/models.md has ours.
 version: 1
 output: results
 
@@ -56,6 +57,7 @@ models:
         2: [12.5, 7.7, 5.3, 4.5]
         3: [15, 9, 6.1, 4.9]
     weights: {milk: milk_weight}
+    herd_variance: &herd_years {by: [herd, test_year]}
     expressions: &yields
       lactation: {sum: [5, 305]}
       persistency: {difference: [280, 60]}
@@ -71,6 +73,7 @@ models:
         2: [0.0325, 0.02, 0.0138, 0.0117]
         3: [0.039, 0.0234, 0.0159, 0.0127]
     weights: {fat_kg: fat_weight}
+    herd_variance: *herd_years
     expressions: *yields
 
   protein:
@@ -84,6 +87,7 @@ models:
         2: [0.015, 0.00924, 0.00636, 0.0054]
         3: [0.018, 0.0108, 0.00732, 0.00588]
     weights: {protein_kg: protein_weight}
+    herd_variance: *herd_years
     expressions: *yields
 
   scs:

@@ -8,6 +8,7 @@ Rounds, seconds and the true error of each solver; or, with --table-2, the corre
 import itertools
 import json
 import tempfile
+import time
 from pathlib import Path
 
 import click
@@ -30,7 +31,6 @@ SOLVERS = (
     "{method: two-step}",
     "{method: gauss-seidel, criterion: 1e-8}",
     "{method: two-step, criterion: 1e-8}",
-    "{method: gauss-seidel, trend_correction: false}",
 )
 
 
@@ -67,6 +67,7 @@ def main(file, model, overrides, table_2):
             return
         whitening = np.linalg.pinv(load_covariances(job).factors[job.config.structure(model).genetic[0]])
         for solver in SOLVERS:
+            began = time.process_time()
             try:
                 job, found = solve(file, model, overrides, output, solver)
             except NotConvergedError as error:
@@ -76,8 +77,9 @@ def main(file, model, overrides, table_2):
             errors = whitening @ (found - exact)
             worst, centred = (np.linalg.norm(e, axis=0).max() for e in (errors, errors - errors.mean(axis=1)[:, None]))
             print(
-                f"{solver}: {manifest['rounds']} rounds, {manifest['seconds']:.1f} s, worst error {worst:.2g} genetic "
-                f"SD, {centred:.2g} about the mean, estimated {manifest['estimated_error']:.2g}",
+                f"{solver}: {manifest['rounds']} rounds, {manifest['seconds']:.1f} s, "
+                f"{time.process_time() - began:.1f} CPU s, worst error {worst:.2g} genetic SD, "
+                f"{centred:.2g} about the mean, estimated {manifest['estimated_error']:.2g}",
                 flush=True,
             )
 

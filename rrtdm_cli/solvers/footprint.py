@@ -5,6 +5,7 @@ import dataclasses
 from rrtdm_cli.equations.absorption import absorption_lengths
 from rrtdm_cli.equations.design import Design
 from rrtdm_cli.equations.packed import Datum
+from rrtdm_cli.solvers.relaxation import REMEMBERED
 from rrtdm_cli.solvers.sums import most_sums
 
 _VECTORS = 4  # the solution, the residual, the direction and one to work in
@@ -29,11 +30,12 @@ def solver_bytes(design: Design, datum: Datum) -> int:
     return int(mapped + 8 * doubles + sweep + _COMPILER)
 
 
-def relaxation_bytes(design: Design, datum: Datum) -> int:
+def relaxation_bytes(design: Design, datum: Datum, accelerate: bool) -> int:
     """What Gauss-Seidel or the two steps take beyond that."""
     sizes, nodes = design.sizes, len(datum.families)
     own = len(datum.records.cow_node) * (3 * sizes.absorbed + sizes.own_parities * sizes.traits * sizes.own_terms)
     doubles = (
         _VECTORS * design.length + own + max(datum.records.values.size, sum(absorption_lengths(datum.records, sizes)))
     )
+    doubles += 4 * REMEMBERED * design.length * accelerate
     return 8 * doubles + nodes * (2 * sizes.genetic * (sizes.genetic + 1) + 100)

@@ -16,6 +16,8 @@ from rrtdm_cli.solvers.preconditioner import Preconditioner
 from rrtdm_cli.solvers.stopping import Round, Stop, estimate_error
 from rrtdm_cli.solvers.system import RecordSystem
 
+REMEMBERED = 6  # rounds
+
 
 class Scheme(Protocol):
     def advance(self, x: np.ndarray, absorbed: np.ndarray, number: int) -> None:
@@ -29,15 +31,18 @@ class Relaxation:
     x: np.ndarray
     absorbed: np.ndarray
     criteria: np.ndarray  # Liu's, (entries of `history`, effects); NaN before the first round
+    past: np.ndarray  # (2, rounds, unknowns): the change and the result of the latest rounds, in a ring
     history: list[Round] = field(default_factory=list)
 
     @staticmethod
-    def start(equations: Equations, x: np.ndarray) -> "Relaxation":
+    def start(equations: Equations, x: np.ndarray, accelerate: bool = False) -> "Relaxation":
         own_sums = equations.empty_own_sums()
         if x.any():
             equations.residual(x, np.empty_like(x), own_sums=own_sums)
         criteria = np.full((1, len(equations.structure.model.effects)), np.nan)
-        return Relaxation(x, equations.absorbed_solutions(own_sums), criteria)
+        return Relaxation(
+            x, equations.absorbed_solutions(own_sums), criteria, np.zeros((2, REMEMBERED * accelerate, len(x)))
+        )
 
 
 def relax(
@@ -46,10 +51,10 @@ def relax(
     state: Relaxation,
     stop: Stop,
     criterion: float | None,
-    correct_trends: bool,
+    accelerate: bool,
     after_round: Callable[[Relaxation], None],
 ) -> Fit:
-    """With a `criterion`, that is the stop. `correct_trends` ends each round by solving the coarse space."""
+    """With a `criterion`, that is the stop. To `accelerate`, a round ends with the coarse space and `_extrapolate`."""
     preconditioner = Preconditioner(equations)
     system = RecordSystem(equations, preconditioner)
     x, history = state.x, state.history
@@ -72,8 +77,9 @@ def relax(
         before = x.copy(), state.absorbed.copy()
         scheme.advance(x, state.absorbed, len(history))
         system.residual(x, r)
-        if correct_trends:
+        if accelerate:
             preconditioner.correct_trends(r, x)
+            _extrapolate(state, before[0], len(history))
             own_sums = equations.empty_own_sums()
             equations.residual(x, r, own_sums=own_sums)
             state.absorbed[:] = equations.absorbed_solutions(own_sums)
@@ -81,6 +87,20 @@ def relax(
         history.append(measure())
         after_round(state)
     return Fit(x, history, is_done())
+
+
+def _extrapolate(state: Relaxation, before: np.ndarray, number: int) -> None:
+    """Anderson's acceleration: x becomes the mean of the latest results whose weights leave the least change."""
+    changes, results = state.past[:, : min(number, REMEMBERED)]
+    latest = (number - 1) % REMEMBERED
+    changes[latest], results[latest] = state.x - before, state.x
+    others = np.flatnonzero(np.arange(len(changes)) != latest)
+    differences = changes[others] - changes[latest]
+    scale = np.maximum(np.linalg.norm(differences, axis=1), 1e-300)
+    differences /= scale[:, None]
+    weights = np.linalg.lstsq(differences @ differences.T, differences @ changes[latest], rcond=1e-12)[0] / scale
+    for other, weight in zip(others, weights, strict=True):
+        state.x -= weight * (results[other] - results[latest])
 
 
 def liu_criteria(

@@ -11,13 +11,12 @@ import numpy as np
 
 from rrtdm_cli.equations.operator import Equations, flat_loading
 from rrtdm_cli.errors import InputError
-from rrtdm_cli.pedigree.relationship import InverseRelationship
 from rrtdm_cli.solvers.corrections import Held, correction
 from rrtdm_cli.solvers.preconditioner import LevelPreconditioner
 from rrtdm_cli.solvers.sweep import Sweep
 
 # By how much a step shrinks its residual. The rounds correct what a later step leaves, but the first has no start.
-_FIRST_REDUCTION, _REDUCTION = 1e-8, 1e-2
+_FIRST_REDUCTION, _REDUCTION = 1e-8, 0.1
 
 
 def regression_map(equations: Equations, key: str) -> np.ndarray:
@@ -39,9 +38,7 @@ class TwoStep:
     def __init__(self, equations: Equations, regressions: np.ndarray) -> None:
         """`regressions` is T, from `regression_map`."""
         self._equations, self._map = equations, regressions
-        _, values, rotation = np.linalg.svd(regressions, full_matrices=False)
-        self._rotation, self._traits = rotation, [_CanonicalTrait(equations, value**2) for value in values]
-        self._first_step = _first_step(equations)
+        self._first_step, self._second_step = _first_step(equations), _CanonicalTraits(equations, regressions)
 
     def advance(self, x: np.ndarray, absorbed: np.ndarray, number: int) -> None:
         equations, genetic = self._equations, self._equations.design.genetic
@@ -55,9 +52,7 @@ class TwoStep:
         residual = genetic.of(r)
         if is_first:  # r* = (I + TT′)p*, where p* is what her records leave for the permanent effects alone
             residual += residual @ (self._map.T @ self._map)
-        for trait, direction in zip(self._traits, self._rotation, strict=True):
-            change = trait.solve(residual @ direction, _FIRST_REDUCTION if is_first else _REDUCTION)
-            genetic.of(x)[:] += np.outer(change, direction)
+        genetic.of(x)[:] += self._second_step.solve(residual, _FIRST_REDUCTION if is_first else _REDUCTION)
 
     def _unrelated(self) -> Equations:
         """The model in which a cow's own effect has the variance G + P."""
@@ -72,26 +67,32 @@ def _first_step(equations: Equations) -> Held:
     return Held(equations, LevelPreconditioner(equations).apply, free)
 
 
-class _CanonicalTrait:
-    """(ratio · Z′Z + A⁻¹)a = r, where every cow has one record."""
+class _CanonicalTraits:
+    """(ratio · Z′Z + A⁻¹)a = r for each, where every cow has one record. They share the passes over the pedigree."""
 
-    def __init__(self, equations: Equations, ratio: float) -> None:
-        datum, families = equations.datum, equations.datum.families
-        self._relationship = InverseRelationship(families, np.inf, 1, datum.large)
-        self._relationship.precision = equations.relationship.precision
-        self._weights = np.zeros(len(families))
-        self._weights[datum.records.cow_node] = ratio
-        information = self._weights[:, None].astype(np.float32)
-        self._sweep = Sweep(self._relationship, information, np.zeros(len(families), np.int32))
+    def __init__(self, equations: Equations, regressions: np.ndarray) -> None:
+        _, values, self._rotation = np.linalg.svd(regressions, full_matrices=False)
+        self._relationship, self._cows, self._ratios = (
+            equations.relationship,
+            equations.datum.records.cow_node,
+            values**2,
+        )
+        self._shape = nodes, size = equations.design.genetic.levels, len(values)
+        information = np.zeros((nodes, size * (size + 1) // 2), np.float32)
+        information[self._cows] = np.diag(self._ratios)[np.tril_indices(size)]
+        self._sweep = Sweep(self._relationship, information, np.zeros(nodes, np.int32))
 
     def solve(self, r: np.ndarray, reduction: float) -> np.ndarray:
-        return correction(self._multiply, self._precondition, r, reduction * float(np.linalg.norm(r))).x
+        """From and to the genetic unknowns, (nodes, size)."""
+        right = (r @ self._rotation.T).ravel()
+        fit = correction(self._multiply, self._precondition, right, reduction * float(np.linalg.norm(right)))
+        return fit.x.reshape(self._shape) @ self._rotation
 
     def _multiply(self, x: np.ndarray, out: np.ndarray) -> float:
-        self._relationship.multiply(x.reshape(-1, 1), out.reshape(-1, 1))
-        out += self._weights * x
+        self._relationship.multiply(x.reshape(self._shape), out.reshape(self._shape))
+        out.reshape(self._shape)[self._cows] += x.reshape(self._shape)[self._cows] * self._ratios
         return float(x @ out)
 
     def _precondition(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
-        energy, _ = self._sweep.up(r.reshape(-1, 1), z.reshape(-1, 1))
-        return energy, self._sweep.down(z.reshape(-1, 1), np.zeros((1, 1)))
+        energy, _ = self._sweep.up(r.reshape(self._shape), z.reshape(self._shape))
+        return energy, self._sweep.down(z.reshape(self._shape), np.zeros((1, self._shape[1])))

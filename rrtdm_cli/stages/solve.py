@@ -125,13 +125,15 @@ def _conjugate_gradients(job: Job, equations: Equations) -> tuple[Fit, Entries, 
 
 def _relaxation(job: Job, equations: Equations) -> tuple[Fit, Entries, float]:
     solver, checkpoints, design, datum = job.config.solver, _checkpoints(job), equations.design, equations.datum
-    _require_memory(job, solver_bytes(design, datum) + relaxation_bytes(design, datum))
+    _require_memory(job, solver_bytes(design, datum) + relaxation_bytes(design, datum, solver.accelerates))
     scheme = _scheme(job, equations)
-    state = checkpoints.load(Relaxation, len(equations)) or Relaxation.start(equations, _start(job, equations))
+    state = checkpoints.load(Relaxation, len(equations)) or Relaxation.start(
+        equations, _start(job, equations), solver.accelerates
+    )
 
     began, stop = time.perf_counter(), Stop(solver.max_rounds, solver.tolerance)
     with _watching(job, checkpoints, len(state.criteria) - 1) as after_round:
-        fit = relax(equations, scheme, state, stop, solver.criterion, solver.corrects_trends, after_round)
+        fit = relax(equations, scheme, state, stop, solver.criterion, solver.accelerates, after_round)
     criteria = zip(job.model.effects, state.criteria.T, strict=True)
     return fit, {f"{effect}_criterion": pa.array(values, from_pandas=True) for effect, values in criteria}, began
 

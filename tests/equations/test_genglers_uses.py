@@ -3,6 +3,9 @@
 import csv
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
 import pytest
 
 from tests.reference import results
@@ -131,3 +134,21 @@ def test_lactation_records_are_checked_and_watched(rrtdm, tmp_path):
     assert [line.split()[1] for line in changed.splitlines()[:5]] == ["fresh", "fresh", "fresh", "stale", "stale"]
     lactation_case(tmp_path, [lambda _, totals: next(iter(totals.values()))])
     assert "1 lactations are there twice" in rrtdm("run", file, status=2).stderr
+
+
+def test_the_later_stages_take_whole_lactations(rrtdm, tmp_path):
+    _, file, totals = lactation_case(tmp_path)
+    rrtdm("run", file, "--set", "reliability.method=exact")
+    rrtdm(
+        "run",
+        file,
+        "--output",
+        tmp_path / "without",
+        "--set",
+        "models.m.lactation_records.residual=1e12",
+        "--set",
+        "reliability.method=exact",
+    )
+    with_them, without = (pq.read_table(tmp_path / name / "export/m/ebv.parquet") for name in ("results", "without"))
+    cows = pc.is_in(with_them["animal"], pa.array([row["animal"] for row in totals]))
+    assert np.mean(with_them.filter(cows)["milk_c0_rel"]) > np.mean(without.filter(cows)["milk_c0_rel"])

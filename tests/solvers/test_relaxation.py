@@ -43,7 +43,7 @@ def test_gauss_seidel_keeps_the_promise_for_any_model(rrtdm, tmp_path, seed):
 
 
 @pytest.mark.parametrize("method", ["gauss-seidel", "two-step"])
-@pytest.mark.parametrize("solver", [{}, {"trend_correction": False, "max_rounds": 20000}, {"tolerance": 1e-12}])
+@pytest.mark.parametrize("solver", [{}, {"accelerate": False, "max_rounds": 20000}, {"tolerance": 1e-12}])
 def test_both_reach_the_dense_solution(rrtdm, tmp_path, method, solver):
     _, dense, x, _ = solved(rrtdm, german_case(1, method=method, **solver), tmp_path)
     assert results.worst_genetic_error(dense, x) < (1e-8 if "tolerance" in solver else 0.001)
@@ -112,7 +112,7 @@ def test_too_few_rounds_publish_nothing(rrtdm, tmp_path, method):
 
 @pytest.mark.parametrize("method", ["gauss-seidel", "two-step"])
 def test_a_stopped_run_goes_on_to_the_same_bits(rrtdm, tmp_path, monkeypatch, method):
-    case = german_case(1, method=method, criterion=1e-5, checkpoint_seconds=1e-9)
+    case = german_case(1, method=method, criterion=1e-7, accelerate=method == "two-step", checkpoint_seconds=1e-9)
     whole = solved(rrtdm, case, tmp_path / "whole")[2]
     offer = Checkpoints.offer
 

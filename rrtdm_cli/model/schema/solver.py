@@ -14,7 +14,7 @@ class Solver(Section):
     max_rounds: Annotated[int, Field(ge=1)] = 2000
     tolerance: Share | None = None
     criterion: Share | None = None  # Liu's, on the change of every effect in a round
-    trend_correction: bool | None = None
+    accelerate: bool | None = None
     updates: dict[str, Annotated[int, Field(ge=1, le=100)]] = Field(default_factory=dict)
     updates_after: Annotated[int, Field(ge=0)] = 0
     start: str | None = None
@@ -24,13 +24,13 @@ class Solver(Section):
     def _check_method(self) -> Self:
         if self.criterion and self.tolerance:
             raise ValueError("`criterion` and `tolerance` are two ways to stop; keep one")
-        if self.method == "pcg" and (self.criterion or self.trend_correction is not None):
-            raise ValueError("`criterion` and `trend_correction` go with gauss-seidel and two-step; remove them")
+        if self.method == "pcg" and (self.criterion or self.accelerate is not None):
+            raise ValueError("`criterion` and `accelerate` go with gauss-seidel and two-step; remove them")
         if self.method != "gauss-seidel" and (self.updates or self.updates_after):
             raise ValueError("`updates` and `updates_after` go with `method: gauss-seidel`; remove them")
         return self
 
     @property
-    def corrects_trends(self) -> bool:
+    def accelerates(self) -> bool:
         """Whoever asks for Liu's criterion gets the papers' own rounds, unless they say otherwise."""
-        return self.criterion is None if self.trend_correction is None else self.trend_correction
+        return self.criterion is None if self.accelerate is None else self.accelerate
