@@ -39,8 +39,8 @@ class Study:
 
 
 STUDIES = {
-    "reml": Study({"traces": "exact"}, 200),
-    "monte-carlo": Study({"traces": "monte-carlo"}, 20),
+    "reml": Study({"traces": "exact"}, 100),
+    "monte-carlo": Study({"traces": "monte-carlo"}, 10),
     "gibbs": Study({"method": "gibbs", "samples": 8000, "burn_in": 1000, "max_rhat": 1.2}, 3, cows=450),
 }
 

@@ -19,6 +19,7 @@ from rrtdm_cli.storage.memory import require_memory
 
 # A pivot of X′X scaled to a unit diagonal. Rounding leaves about 1e-13 of a true 0.
 _ZERO = 1e-10
+_CHOLMOD_BYTES_AN_ENTRY = 48  # its factor is copied twice on the way out
 
 
 @dataclass(frozen=True)
@@ -155,7 +156,11 @@ def checked_write_out(equations: Equations, what: str, cure: str, groups: bool =
 def factorise(explicit: Explicit, what: str, cure: str) -> Factor:
     """A factor that will not fit is refused as `what`, with `cure`, before it is allocated."""
     matrix, cholmod = explicit.matrix, has_cholmod()
-    elimination = eliminate(explicit.links, explicit.level_sizes, what, cure, 48 if cholmod else 8)
+    elimination = eliminate(explicit.links, explicit.level_sizes, what, cure)
+    try:
+        require_memory(_CHOLMOD_BYTES_AN_ENTRY * elimination.entries, what, cure)
+    except InputError:
+        cholmod = False  # the panels are factorised in place
     try:
         return Factor(matrix, elimination, fixed_rank(explicit, what, cure).dependent, cholmod)
     except np.linalg.LinAlgError:

@@ -48,7 +48,7 @@ def has_cholmod() -> bool:
     return find_spec("cvxopt") is not None
 
 
-def eliminate(links: sparse.csr_array, sizes: np.ndarray, what: str, cure: str, bytes_an_entry: int = 8) -> Elimination:
+def eliminate(links: sparse.csr_array, sizes: np.ndarray, what: str, cure: str) -> Elimination:
     """`links` is the symmetric graph of the levels. A factor that will not fit is refused as `what`, with `cure`."""
     # Minimum degree knows no weights, so a large level stands in as up to three: a third fewer operations.
     stand_ins = np.repeat(np.arange(len(sizes)), -(-sizes // max(3, -(-sizes.max() // 3))))
@@ -65,7 +65,7 @@ def eliminate(links: sparse.csr_array, sizes: np.ndarray, what: str, cure: str, 
     width = np.diff(first)
     height = width + below[first_level[1:] - 1]
     row_start, value_start = (np.append(0, np.cumsum(counts)) for counts in (height, height * width))
-    require_memory(int(bytes_an_entry * value_start[-1] + 4 * row_start[-1]), what, cure)
+    require_memory(int(8 * value_start[-1] + 4 * row_start[-1]), what, cure)
 
     panel = np.repeat(np.arange(len(width)), np.diff(first_level))
     parent_panel = np.append(panel, -1)[parent[first_level[1:] - 1]]

@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from rrtdm_cli import __version__
 from rrtdm_cli.equations.design import make_design
 from rrtdm_cli.errors import InputError, NotConvergedError
-from rrtdm_cli.model.covariances import Covariances
+from rrtdm_cli.model.covariances import Covariances, orthogonal_factor
 from rrtdm_cli.model.faults import suggest
 from rrtdm_cli.model.matrices import is_file_name
 from rrtdm_cli.model.schema.config import Config
@@ -28,7 +29,7 @@ from rrtdm_cli.storage.folders import recover
 from rrtdm_cli.storage.locks import Locks
 from rrtdm_cli.storage.memory import require_memory
 from rrtdm_cli.variance import subsets
-from rrtdm_cli.variance.components import Component, components_of, with_matrices
+from rrtdm_cli.variance.components import Component, components_of
 from rrtdm_cli.variance.problem import Problem
 
 FORMAT = 1
@@ -44,6 +45,8 @@ def jobs(config: Config) -> list[str | None]:
 def inputs(job: Job) -> Inputs:
     keys = job.config.estimate
     settings = {f"estimate.{key}": value for key, value in keys.model_dump(exclude=keys.other_methods_keys).items()}
+    # `params` gives the same numbers for independent parities as for zeros between them, which are estimated.
+    settings["components"] = [one.label for one in components_of(job.config.structure(str(job.name)))]
     files = [job.config.path(name) for prior in keys.priors.values() for name in _files(prior.mean)]
     return Inputs(equation_settings(job) | settings, files, ["params", "peddys", "datum"])
 
@@ -154,5 +157,5 @@ def _of_full_rank(job: Job, start: Covariances, free: list[Component]) -> Covari
         matrix = start.matrix(str(key))
         variances = np.diag(matrix)
         matrix += 0.05 * np.diag(np.where(variances > 1e-12 * variances.max(), variances, variances.mean()))
-        start = with_matrices(start, [Component("", (), key, tuple(range(len(matrix))))], [matrix])
+        start = replace(start, factors=start.factors | {str(key): orthogonal_factor(matrix)})
     return start

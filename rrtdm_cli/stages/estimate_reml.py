@@ -31,7 +31,7 @@ def fit(job: Job, problem: Problem, saved: SavedState, folder: Path) -> tuple[En
     log.info("%s: REML of %d components, with %s traces", label, len(entry_names(problem.free)), traces)
     earlier = saved.load([field.name for field in fields(State)])
     what = f"{job.config.file}: models.{job.name}"
-    reml = Reml(problem, solver, what, not keys.hold, State(**earlier) if earlier else None)
+    reml = Reml(problem, solver, what, State(**earlier) if earlier else None)
 
     def after_iteration(state: State) -> None:
         saved.save(vars(state))

@@ -20,6 +20,7 @@ class Component:
 
     label: str  # as the parameter file nests it: genetic, genetic.2, residual.1.3
     names: tuple[str, ...]  # of its rows
+    traits: tuple[int, ...]  # of its rows
     key: str | None = None  # None for a residual
     rows: tuple[int, ...] = ()  # in its key's matrix
     cell: tuple[int, int] = (0, 0)  # a residual's parity and stage
@@ -51,11 +52,16 @@ def components_of(structure: Structure) -> list[Component]:
         if isinstance(model.covariances[key], dict):
             parity = coefficient_parities(structure, effects)
             parts = {f"{key}.{p + 1}": np.flatnonzero(parity == p).tolist() for p in range(structure.parities)}
-        found += [Component(label, tuple(names[r] for r in rows), key, tuple(rows)) for label, rows in parts.items()]
+        traits = np.concatenate([np.indices(structure.shape(effect))[0].ravel() for effect in effects])
+        for label, rows in parts.items():
+            found.append(
+                Component(label, tuple(names[r] for r in rows), tuple(traits[rows].tolist()), key, tuple(rows))
+            )
     parities = [f".{p + 1}" for p in range(structure.parities)] if isinstance(model.residual.variances, dict) else [""]
     stages = [f".{stage + 1}" for stage in range(len(model.residual.breaks))] if model.residual.breaks else [""]
     for p, s in np.ndindex(len(parities), len(stages)):
-        found.append(Component(f"residual{parities[p]}{stages[s]}", tuple(model.traits), cell=(p, s)))
+        label = f"residual{parities[p]}{stages[s]}"
+        found.append(Component(label, tuple(model.traits), tuple(range(structure.traits)), cell=(p, s)))
     return found
 
 

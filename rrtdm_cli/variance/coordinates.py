@@ -45,13 +45,13 @@ def congruence(root: np.ndarray) -> np.ndarray:
 
 
 class Coordinates:
-    """`scale` times the problem's starting values must be of about the right size."""
+    """Each trait's `scale` times its starting variances must be of about the right size."""
 
-    def __init__(self, problem: Problem, scale: float) -> None:
+    def __init__(self, problem: Problem, scale: np.ndarray) -> None:
         self.components = problem.free
         self.sizes = [len(component) for component in problem.free]
         self.floors = [_FLOOR if component.key else _RESIDUAL_FLOOR for component in problem.free]
-        self._frames = [_frame(problem, component) * np.sqrt(scale) for component in problem.free]
+        self._frames = [_frame(problem, one) * np.sqrt(scale)[list(one.traits), None] for one in problem.free]
 
     def of(self, matrices: Matrices) -> np.ndarray:
         inverses = map(np.linalg.inv, self._frames)

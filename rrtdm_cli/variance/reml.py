@@ -40,7 +40,7 @@ class Row(NamedTuple):
 class State:
     """All that is needed to go on, to the last bit."""
 
-    scale: float  # of the starting values
+    scale: np.ndarray  # of each trait's starting variances
     positions: np.ndarray  # (iterations remembered, coordinates), the present one last
     scores: np.ndarray
     steps: np.ndarray  # from each of those, with the present information
@@ -100,11 +100,11 @@ class _Point(NamedTuple):
 
 
 class Reml:
-    """`what` names the model in messages. With `rescale`, the starting values are first scaled to the records."""
+    """`what` names the model in messages."""
 
-    def __init__(self, problem: Problem, solver: Solver, what: str, rescale: bool, state: State | None = None) -> None:
+    def __init__(self, problem: Problem, solver: Solver, what: str, state: State | None = None) -> None:
         self._problem, self._solver = problem, solver
-        scale = state.scale if state else self._scale(what, rescale)
+        scale = state.scale if state else self._scale(what)
         self._coordinates = Coordinates(problem, scale)
         self.state = state or self._begin(scale)
         self._require_identified(what)
@@ -121,18 +121,22 @@ class Reml:
             self.state = moved
             after_iteration(moved)
 
-    def _scale(self, what: str, rescale: bool) -> float:
-        """The best common factor is y′Py / (n − p). Simulated records give n − p closely enough for a start."""
-        problem = self._problem
-        solver, values = self._solver(problem.start), problem.datum.records.values
+    def _scale(self, what: str) -> np.ndarray:
+        """A trait's best factor is y′Py / (n − p), with the traits apart. Simulated records give n − p near enough."""
+        problem, values = self._problem, self._problem.datum.records.values
+        apart = problem.covariances(
+            [one.of(problem.start) * np.equal.outer(one.traits, one.traits) for one in problem.free]
+        )
+        solver, simulated = self._solver(apart), problem.simulate(apart, np.random.default_rng(0)).values
         problem.require_variation(solution := solver.solve(values), what)
-        simulated = problem.simulate(problem.start, np.random.default_rng(0)).values
-        observed, expected = np.sum(values * solution.weighted), np.sum(simulated * solver.solve(simulated).weighted)
-        off = rescale and expected > 10 and observed > 0 and not 0.8 < observed / expected < 1.25
-        return float(observed / expected) if off else 1.0
+        expected = np.sum(simulated * solver.solve(simulated).weighted, axis=0)
+        ratio = np.sum(values * solution.weighted, axis=0) / np.maximum(expected, 1)
+        off = (ratio > 0) & (np.abs(np.log(ratio.clip(1e-300))) > np.where(expected > 10, 0.25, 3))
+        return np.where(off, ratio, 1.0)
 
-    def _begin(self, scale: float) -> State:
-        start = [scale * component.of(self._problem.start) for component in self._problem.free]
+    def _begin(self, scale: np.ndarray) -> State:
+        roots = [np.sqrt(scale)[list(component.traits)] for component in self._problem.free]
+        start = [one.of(self._problem.start) * np.outer(r, r) for one, r in zip(self._problem.free, roots, strict=True)]
         position = self._coordinates.clipped(self._coordinates.of(start), _WIDEST_START)
         point = self._evaluate(position, True)
         assert point is not None and point.information is not None

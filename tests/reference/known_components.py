@@ -53,8 +53,10 @@ def known_case(name, seed, cows, tests=3, wrong_by=3.0):
     rng, model = np.random.default_rng(seed), copy.deepcopy(MODELS[name])
     truth, traits, basis = matrices_of(model), model["traits"], model["effects"]["genetic"].get("basis")
 
+    roots = {label: np.linalg.cholesky(matrix) for label, matrix in truth.items()}
+
     def draw(label):
-        return np.linalg.cholesky(truth[label]) @ rng.normal(size=len(truth[label])) if label in truth else 0.0
+        return roots[label] @ rng.normal(size=len(truth[label])) if label in truth else 0.0
 
     # Three generations of cows. Each has new, unrelated sires, so nobody is inbred.
     pedigree, records, values, dams = [], [], {}, []
@@ -64,14 +66,14 @@ def known_case(name, seed, cows, tests=3, wrong_by=3.0):
         values |= {sire: draw("genetic") for sire in sires}
         born = [f"C{generation}-{number}" for number in range(cows // 3)]
         for cow in born:
-            parents = [str(rng.choice(sires)), *([str(rng.choice(dams))] if dams else [])]
+            parents = [sires[rng.integers(len(sires))], *([dams[rng.integers(len(dams))]] if dams else [])]
             pedigree.append({"animal": cow, "sire": parents[0], "dam": parents[1] if dams else None})
             values[cow] = (
                 sum(values[parent] for parent in parents) / 2 + draw("genetic") * (1 - len(parents) / 4) ** 0.5
             )
             own, herd = np.reshape(values[cow] + draw("permanent"), (len(traits), -1)), rng.integers(2 + cows // 50)
             for day in rng.choice(np.arange(5, 306), tests, replace=False).tolist():
-                row = {"animal": cow, "herd": f"H{herd}", "dim": day, "weight": float(rng.choice([1, 0.5]))}
+                row = {"animal": cow, "herd": f"H{herd}", "dim": day, "weight": (1.0, 0.5)[rng.integers(2)]}
                 residual = draw("residual") + draw(f"residual.{1 + (day >= 120)}")
                 residual /= np.sqrt([row["weight"] if trait in model.get("weights", {}) else 1 for trait in traits])
                 yields = 20 + herd % 7 + own @ terms(basis, row) + residual

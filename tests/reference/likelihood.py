@@ -26,8 +26,8 @@ def matrices_of(keys):
 class DenseLikelihood:
     """Of K′y, where the columns of K are orthonormal and K′X = 0. Matrices come as `matrices_of` gives them."""
 
-    def __init__(self, case):
-        self.dense = dense = DenseModel(case)
+    def __init__(self, case, twin=DenseModel):
+        self.dense = dense = twin(case)
         self.start = matrices_of(case.model)
         groups = case.config["pedigree"].get("groups", {})
         q = gene_shares(case.pedigree, dense.groups)
@@ -48,7 +48,9 @@ class DenseLikelihood:
             self.slopes[key] = (z @ among_levels)[:, None] @ z.swapaxes(1, 2)[None]
         for label in self.start.keys() - self.slopes.keys():
             units = np.eye(len(dense.traits) ** 2).reshape((len(dense.traits),) * 4)
+            self.known = k.T @ self._r(label, 0 * units[0, 0]) @ k  # of records with a variance of their own
             self.slopes[label] = np.array([[k.T @ self._r(label, unit) @ k for unit in row] for row in units])
+            self.slopes[label] -= self.known
 
     def _z(self, names):
         """(observations, levels, coefficients)."""
@@ -71,7 +73,7 @@ class DenseLikelihood:
         return linalg.block_diag(*map(dense.residual, dense.rows))
 
     def covariance(self, matrices):
-        return sum(np.tensordot(matrix, self.slopes[label], 2) for label, matrix in matrices.items())
+        return self.known + sum(np.tensordot(matrix, self.slopes[label], 2) for label, matrix in matrices.items())
 
     def __call__(self, matrices):
         root = linalg.cholesky(self.covariance(matrices), lower=True, check_finite=False)

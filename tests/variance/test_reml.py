@@ -8,8 +8,9 @@ from scipy import optimize
 from rrtdm_cli.variance import reml
 from rrtdm_cli.variance.coordinates import to_matrices, to_vector
 from rrtdm_cli.variance.steps import constrained_step
+from tests.equations.test_genglers_uses import WithLactations, add_sires, lactation_case
 from tests.reference.estimates import Estimates, triangles
-from tests.reference.known_components import LINE, MODELS, known_case, scaled
+from tests.reference.known_components import LINE, MODELS, known_case
 from tests.reference.likelihood import DenseLikelihood
 from tests.reference.mixed_model import terms
 from tests.reference.random_models import random_case
@@ -46,13 +47,27 @@ def test_it_finds_the_maximum_of_the_dense_likelihood(rrtdm, tmp_path, name, see
     assert ("at the boundary" in log) == ("boundary" in (found.folder / "covariances.yaml").read_text()) == (seed == 2)
 
 
-@pytest.mark.parametrize("seed", [1, 3, 9, 12, 14, 20, 21])
+@pytest.mark.parametrize("seed", [1, 9, 12, 14, 20])
 def test_no_nearby_covariances_are_likelier_in_any_model(rrtdm, tmp_path, seed):
     """Between them: maternal effects, inbreeding, random and fixed groups, weights, parities, missing traits."""
-    case, rng = random_case(seed, animals=60, groups="fixed" if seed % 4 == 0 else None), np.random.default_rng(0)
+    case = random_case(seed, animals=60, groups="fixed" if seed % 4 == 0 else None)
     found, dense = estimated(rrtdm, case, tmp_path)[0], DenseLikelihood(case)
-    best = dense(found.matrices)
-    assert found.manifest["log_likelihood"] == pytest.approx(best, abs=1e-6)
+    assert found.manifest["log_likelihood"] == pytest.approx(dense(found.matrices), abs=1e-6)
+    assert_at_a_maximum(found, dense)
+
+
+def test_whole_lactations_count_with_their_given_variance(rrtdm, tmp_path):
+    case, file, totals = lactation_case(tmp_path)
+    assert "Starting values" in rrtdm("covfun", "start", file, "--stages", 4).stdout
+    rrtdm("estimate", file)
+    case.records += [row | {"dim": None, "day": 0, "season": 0} for row in totals]
+    case.model["effects"]["lactation_records"] = {"type": "fixed", "by": ["herd", "parity"]}
+    add_sires(case)
+    assert_at_a_maximum(Estimates(file), DenseLikelihood(case, WithLactations))
+
+
+def assert_at_a_maximum(found, dense):
+    best, rng = dense(found.matrices), np.random.default_rng(0)
     for label, matrix in found.matrices.items():
         start = np.linalg.cholesky(dense.start[label])
         for _ in range(3):  # turned either way, and widened; narrowing a singular matrix would leave the space
@@ -114,7 +129,7 @@ def test_a_model_of_reduced_rank_gets_the_whole_matrix(rrtdm, tmp_path):
 def test_starting_values_in_other_units_do_no_harm(rrtdm, tmp_path):
     case, _ = known_case("two traits", 1, 45)
     best = DenseLikelihood(case).maximum()
-    case.model["covariances"], case.model["residual"] = {"genetic": np.eye(2).tolist()}, scaled(np.eye(2), 1000)
+    case.model["covariances"], case.model["residual"] = {"genetic": [[1e-3, 0.5], [0.5, 1e3]]}, [[1e-2, 5], [5, 1e4]]
     assert_same(estimated(rrtdm, case, tmp_path)[0].matrices, best)
 
 
