@@ -30,9 +30,10 @@ STAGES = ("prep", "peddys", "datum/milk", "solve/milk", "reliability/milk", "dyd
 FOLDER = Path("benchmarks")
 
 
-def rrtdm(*arguments) -> float:
+def rrtdm(*arguments, ranks: int = 1) -> float:
     began = time.perf_counter()
-    subprocess.run([sys.executable, "-m", "rrtdm_cli.cli.main", *map(str, arguments), "--quiet"], check=True)
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks)] if ranks > 1 else []
+    subprocess.run([*launcher, sys.executable, "-m", "rrtdm_cli.cli.main", *map(str, arguments), "--quiet"], check=True)
     return time.perf_counter() - began
 
 
@@ -83,6 +84,19 @@ def thread_scaling() -> None:
         seconds[count].append(manifest(file)["seconds"])
     one, two = min(seconds[1]), min(seconds[2])
     print(f"solve, 1,000,000 cows: {one:.1f} s on one thread, {two:.1f} s on two: ×{one / two:.2f}")
+
+
+def cluster() -> None:
+    rrtdm("run", file := population(1_000_000), "--until", "datum")
+    for ranks in (1, 2, 4):
+        rrtdm("solve", file, "--force", "--threads", 1, ranks=ranks)
+        found = manifest(file)
+        by_rank = found.get("by_rank", [found | {"bytes_a_round": 0}])
+        print(
+            f"{ranks} ranks of one thread: {found['seconds']:.1f} s, {found['rounds']} rounds", found["seconds_by_step"]
+        )
+        print("  MiB:", *(rank["peak_memory_mb"] for rank in by_rank))
+        print("  MB sent a round:", *(f"{rank['bytes_a_round'] / 1e6:.1f}" for rank in by_rank))
 
 
 def bandwidth(count: int) -> float:
@@ -227,7 +241,7 @@ def national_check() -> None:
     print(f"{fit.rounds} more rounds move a breeding value by at most {np.linalg.norm(moved, axis=1).max():.1e} SD")
 
 
-SMALL = {one.__name__: one for one in (scaling, thread_scaling, round_cost, warm_start, deregression, peers)}
+SMALL = {one.__name__: one for one in (scaling, thread_scaling, round_cost, warm_start, cluster, deregression, peers)}
 LARGE = {one.__name__: one for one in (national, national_check)}
 
 

@@ -29,10 +29,10 @@ def reporting_failures() -> Iterator[None]:
         if received:
             log.error("stopped by %s; finished stages are kept, so run it again to go on", received[0].name)
             raise click.exceptions.Exit(128 + received[0]) from None
-        raise click.exceptions.Exit(_report(error)) from None
+        raise click.exceptions.Exit(report(error)) from None
 
 
-def _report(error: BaseException) -> int:
+def report(error: BaseException) -> int:
     if isinstance(error, RrtdmError):
         log.error("%s", error)
         return error.exit_status

@@ -1,5 +1,6 @@
 """The entry point. A command's file imports only click at the top, so that `--help` is quick."""
 
+import functools
 import importlib
 import pkgutil
 
@@ -11,6 +12,7 @@ from rrtdm_cli.cli.failures import reporting_failures
 from rrtdm_cli.cli.logs import logging_session
 from rrtdm_cli.cli.run import run, stage_commands
 from rrtdm_cli.cli.status import status
+from rrtdm_cli.cli.workers import launched, run_on_ranks
 
 
 def _commands() -> list[click.Command]:
@@ -38,7 +40,11 @@ def rrtdm() -> None:
 
 def main() -> None:
     prepare_process()
-    rrtdm(prog_name="rrtdm")
+    command = functools.partial(rrtdm, prog_name="rrtdm")
+    if launched()[0] > 1:
+        run_on_ranks(command)
+    else:
+        command()
 
 
 if __name__ == "__main__":

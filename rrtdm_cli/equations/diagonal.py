@@ -23,6 +23,7 @@ def genetic_information(equations: Equations) -> np.ndarray:
         if effect not in structure.direct:
             for nodes, blocks in diagonal_shares(equations, effect):
                 information[nodes] += blocks[:, rows, columns]
+    equations.datum.families.halo.hand_in(information)
     return information
 
 
@@ -31,12 +32,21 @@ def diagonal_blocks(
 ) -> np.ndarray:
     """Of C, for each level of a fixed or random block, or for each sum of its levels."""
     members = np.ones(block.levels, np.uint8) if sum_of_level is None else np.bincount(sum_of_level)
-    blocks = np.zeros((len(members), block.size, block.size))
-    if block.type == "random":
-        blocks += members[:, None, None] * np.eye(block.size)
+    blocks, halo = np.zeros((len(members), block.size, block.size)), equations.datum.halo(block.effects)
     for effect in block.effects:
         for levels, shares in diagonal_shares(equations, effect, sum_of_level, absorb):
             blocks[levels] += shares
+    if sum_of_level is None:
+        halo.hand_in(blocks)
+    elif halo.ranks.count > 1:
+        # A sum is owned with its levels, so one of its ghosts can carry its block to the owner.
+        carried = np.zeros((block.levels, block.size, block.size))
+        sums, first = np.unique(sum_of_level[halo.ghosts], return_index=True)
+        carried[halo.ghosts[first]] = blocks[sums]
+        halo.hand_in(carried)
+        np.add.at(blocks, sum_of_level, carried)
+    if block.type == "random":
+        blocks += members[:, None, None] * np.eye(block.size)
     return blocks
 
 

@@ -32,6 +32,11 @@ class Equations:
         self.no_absorption = [np.empty(0) for _ in records.parts]
         self.most_records_a_cow = records.most_records_a_cow
 
+        self._halos = [(block, datum.halo(block.effects)) for block in (design.genetic, *design.blocks)]
+        owned = sum((block.levels - len(halo.ghosts)) * block.size for block, halo in self._halos)
+        self.whole_length = int(datum.ranks.sum(owned))  # of the vector over all ranks
+        self._absorbed_count = int(datum.ranks.sum(len(records.cow_node) * sizes.absorbed))
+
         self._pass = record_kernel(sizes, datum.large)
         self._copy_loadings = {effect: copy_loading(design, datum, effect) for effect in structure.shared}
         self._copies_in, self._copies_out = self._empty_copies(), self._empty_copies()
@@ -42,11 +47,12 @@ class Equations:
     @property
     def count(self) -> int:
         """Of equations, the absorbed ones among them."""
-        return len(self) + len(self.datum.records.cow_node) * self.design.sizes.absorbed
+        return self.whole_length + self._absorbed_count
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
         """out = Cx. Returns x′Cx."""
-        return self._prior(x, out) + self._add_records(x, out, np.empty((0, self.design.sizes.traits)))
+        energy = self._prior(x, out) + self._add_records(x, out, np.empty((0, self.design.sizes.traits)))
+        return self.datum.ranks.sum(energy)
 
     def residual(
         self,
@@ -85,13 +91,13 @@ class Equations:
             lambda span: float(np.square(self.absorbed_solutions(own_sums[slice(*span)])).sum(axis=0) @ weights),
             threads.spans(len(own_sums), 1 << 14),
         )
-        return float(np.sqrt(self.residual_norm(out) ** 2 + sum(absorbed)))
+        return float(np.sqrt(self.residual_norm(out) ** 2 + self.datum.ranks.sum(sum(absorbed))))
 
     def residual_norm(self, residual: np.ndarray) -> float:
         """In the user's scale."""
         blocks = (self.design.genetic, *self.design.blocks)
         squares = (vectors.column_squares(block.of(residual)) @ self.scale_weights(block.effects) for block in blocks)
-        return float(np.sqrt(sum(squares)))
+        return float(np.sqrt(self.datum.ranks.sum(sum(squares))))
 
     def scale_weights(self, effects: tuple[str, ...]) -> np.ndarray:
         """What turns these effects' squared residuals into the user's scale, as L has orthogonal columns."""
@@ -128,13 +134,17 @@ class Equations:
         return np.zeros((run, traits * terms)), np.zeros((record, traits))
 
     def _prior(self, x: np.ndarray, out: np.ndarray) -> float:
+        """It starts every product, so it also fetches the ghosts of x."""
+        for block, halo in self._halos:
+            halo.fetch(block.of(x))
         genetic = self.design.genetic
         energy = self.relationship.multiply(genetic.of(x), genetic.of(out))
-        for block in self.design.blocks:
+        for block, halo in self._halos[1:]:
             own = slice(block.start, block.stop)
             if block.type == "random":
                 vectors.copy(x[own], out[own])
-                energy += vectors.dot(x[own], x[own])
+                block.of(out)[halo.ghosts] = 0
+                energy += vectors.dot(x[own], out[own])
             else:
                 vectors.clear(out[own])
         return energy
@@ -184,6 +194,8 @@ class Equations:
         energy = sum(threads.each(pass_over, records.parts))
         for copies, block, loading, _, copies_out in shared:
             copies.collect(copies_out, block.of(out), loading)
+        for block, halo in self._halos:
+            halo.hand_in(block.of(out))
         return energy
 
 

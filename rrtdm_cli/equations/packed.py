@@ -10,8 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rrtdm_cli.cluster.halo import WHOLE, Halo
+from rrtdm_cli.cluster.ranks import Ranks
 from rrtdm_cli.kernels.copies import Copies
 from rrtdm_cli.pedigree.families import Families
+from rrtdm_cli.storage.arrays import release
 
 # From here on, kernels compiled for the model's own sizes pay for their compiling within a few evaluations.
 _LARGE_RECORDS = 500_000
@@ -79,6 +82,16 @@ class LevelPlaces:
     def __len__(self) -> int:
         return len(self.herd)
 
+    # Under MPI a rank holds a share, for which these two differ.
+
+    @property
+    def whole(self) -> "LevelPlaces":
+        return self
+
+    @property
+    def halo(self) -> Halo:
+        return WHOLE
+
 
 @dataclass(frozen=True)
 class Strata:
@@ -102,6 +115,14 @@ class Datum:
     strata: Strata
     large: bool = False  # whether kernels are compiled for this model's own sizes
 
+    @property
+    def ranks(self) -> Ranks:
+        return self.families.halo.ranks
+
+    def halo(self, effects: tuple[str, ...]) -> Halo:
+        """Of a block's effects."""
+        return self.places[effects[0]].halo if effects and effects[0] in self.places else self.families.halo
+
     def copies(self, effect: str) -> Copies:
         return (self.run_effects | self.record_effects)[effect]
 
@@ -124,3 +145,13 @@ class Datum:
             first, last = records.cow_run[list(records.cows_of(part))]
             copy = np.repeat(records.run_copy[first:last, column], np.diff(records.run_record[first : last + 1]))
         return self.copies(effect).level[copy - self.rows(effect).start]
+
+
+def release_set_up(datum: Datum) -> None:
+    """Let all mapped arrays leave resident memory. Only those that the rounds read will come back."""
+    places = [one.whole for one in datum.places.values()]
+    copies = [*datum.run_effects.values(), *datum.record_effects.values()]
+    for part in (datum.records, datum.families.whole, datum.strata, *places, *copies):
+        for array in vars(part).values():
+            if isinstance(array, np.ndarray):
+                release(array)

@@ -16,7 +16,8 @@ _MOST_PIECES = 8  # each has a matrix of its own
 
 def project(equations: Equations, sums: dict[Block, np.ndarray]) -> np.ndarray:
     """`sums` gives, for every block, the sum that each level is in. The result is ordered block → sum → unknown."""
-    counts = {block: int(sum_of_level.max(initial=-1)) + 1 for block, sum_of_level in sums.items()}
+    datum = equations.datum
+    counts = {block: int(datum.ranks.max(one.max(initial=-1))) + 1 for block, one in sums.items()}
     starts = dict(zip(sums, np.cumsum([0, *(counts[block] * block.size for block in sums)]).tolist(), strict=False))
     matrix = _records_part(equations, sums, counts, starts)
     for block, sum_of_level in sums.items():
@@ -24,7 +25,9 @@ def project(equations: Equations, sums: dict[Block, np.ndarray]) -> np.ndarray:
         if block.type == "genetic":
             matrix[own, own] += np.kron(_pedigree_part(equations, sum_of_level, counts[block]), np.eye(block.size))
         elif block.type == "random":
-            matrix[own, own] += np.diag(np.repeat(np.bincount(sum_of_level), block.size))
+            members = np.bincount(np.delete(sum_of_level, datum.halo(block.effects).ghosts), minlength=counts[block])
+            matrix[own, own] += np.diag(np.repeat(members, block.size))
+    datum.ranks.add_up(matrix)
     return matrix
 
 

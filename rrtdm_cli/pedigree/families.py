@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from rrtdm_cli.cluster.halo import WHOLE, Halo
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.copies import Copies
 from rrtdm_cli.kernels.jit import kernel
@@ -41,6 +42,24 @@ class Families:
     @property
     def core(self) -> int:
         return int(self.part_start[0])
+
+    # Under MPI a rank holds a share, for which these four differ.
+
+    @property
+    def whole(self) -> "Families":
+        return self
+
+    @property
+    def halo(self) -> Halo:
+        return WHOLE
+
+    @property
+    def core_halo(self) -> Halo:
+        return WHOLE
+
+    @property
+    def owned_core(self) -> int:
+        return self.core
 
     @cached_property
     def parts(self) -> list[tuple[int, int]]:
@@ -78,13 +97,18 @@ def arrange_families(pedigree: Pedigree, herd: np.ndarray, least_nodes: int = _L
 
     sides = ((pedigree.sire, pedigree.sire_group), (pedigree.dam, pedigree.dam_group))
     parents = np.column_stack([by_node(np.where(known >= 0, node[known], group), UNKNOWN) for known, group in sides])
+    outlets, copies = outlets_and_copies(parents, part_start)
+    variance, year = by_node(pedigree.mendelian_variance, 1), by_node(pedigree.birth_year, UNKNOWN)
+    return Families(node, parents, outlets, variance, year, part_start, copies.level, copies.part_start)
+
+
+def outlets_and_copies(parents: np.ndarray, part_start: np.ndarray) -> tuple[np.ndarray, Copies]:
     outlets = np.where(parents < part_start[0], parents, np.int32(UNKNOWN))
     outside = outlets[part_start[0] :]
     no_copy = outside == UNKNOWN
     copies = Copies.replace(outside, part_start - part_start[0], int(part_start[0]))
     outside[no_copy] = UNKNOWN
-    variance, year = by_node(pedigree.mendelian_variance, 1), by_node(pedigree.birth_year, UNKNOWN)
-    return Families(node, parents, outlets, variance, year, part_start, copies.level, copies.part_start)
+    return outlets, copies
 
 
 @kernel

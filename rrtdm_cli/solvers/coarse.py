@@ -17,14 +17,16 @@ class Coarse:
         """`curved` and `steps` are from `with_curves`; `blocks` are the real ones. No `cohort`, no genetic sums."""
         design, datum = curved.design, curved.datum
         sums = {design.genetic: np.zeros(design.genetic.levels, np.int32) if cohort is None else cohort}
+        self._ranks, counts = datum.ranks, {}
         for block in design.blocks:
             name = block.effects[0]
-            within = nests(datum, name) if name in steps else None
-            sums[block] = national_sums(datum.places[name], datum.strata.of_herd, block.size, within)
+            within, places = nests(datum, name) if name in steps else None, datum.places[name]
+            whole = national_sums(places.whole, datum.strata.of_herd, block.size, within)
+            sums[block], counts[block] = places.halo.local(whole), int(whole.max(initial=-1)) + 1
         held = design.genetic.size if cohort is None else 0
         self._solver = SemidefiniteSolver(project(curved, sums)[held:, held:])
         self._blocks = [
-            (real, steps.get(real.effects[0]), Sums(sums[block], block.size))
+            (real, steps.get(real.effects[0]), Sums(sums[block], block.size, counts[block]))
             for real, block in zip(blocks, design.blocks, strict=True)
         ]
 
@@ -33,6 +35,7 @@ class Coarse:
         totals = [by_cohort]
         totals += [sums.add_up(steps.add_up(one.of(r)) if steps else one.of(r)) for one, steps, sums in self._blocks]
         right = np.concatenate([total.ravel() for total in totals])
+        self._ranks.add_up(right)
         solution = self._solver.solve(right)
         parts = np.split(solution, np.cumsum([total.size for total in totals[:-1]], dtype=int))
         corrections: list[np.ndarray] = [part.reshape(total.shape) for part, total in zip(parts, totals, strict=True)]

@@ -51,15 +51,22 @@ class Fit:
 
 
 def iterate(
-    system: System, state: Iteration, stop: Stop, after_round: Callable[[Iteration], None] | None = None
+    system: System,
+    state: Iteration,
+    stop: Stop,
+    after_round: Callable[[Iteration], None] | None = None,
+    equations: int | None = None,
 ) -> Fit:
-    """The stop must hold for the residual as recomputed from the records, not only for the one carried along."""
+    """The stop must hold for the residual as recomputed from the records, not only for the one carried along.
+
+    `equations` is their number over all ranks, if x is only a share.
+    """
     x, r, direction, history = state.x, state.r, state.direction, state.history
     work = np.empty_like(x)
     recomputed = not history
     while True:
         energy, correction = system.precondition(r, work)
-        error = estimate_error(history, energy, correction, len(x))
+        error = estimate_error(history, energy, correction, equations or len(x))
         now = Round(system.relative_residual(r), error, energy)
         if stop.is_met(now) and not recomputed:
             system.residual(x, r)

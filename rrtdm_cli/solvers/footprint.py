@@ -1,6 +1,6 @@
 """The memory that solving takes, known before any of it is taken."""
 
-import dataclasses
+import numpy as np
 
 from rrtdm_cli.equations.absorption import absorption_lengths
 from rrtdm_cli.equations.design import Design
@@ -14,9 +14,8 @@ _COMPILER = 150_000_000
 
 def solver_bytes(design: Design, datum: Datum) -> int:
     sizes, families = design.sizes, datum.families
-    mapped = sum(
-        getattr(part, field.name).nbytes for part in (datum.records, families) for field in dataclasses.fields(part)
-    )
+    arrays = [*vars(datum.records).values(), *vars(families).values()]
+    mapped = sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
     doubles = _VECTORS * design.length + sum(absorption_lengths(datum.records, sizes))
     doubles += sum(3 * len(copies) * sizes.traits * sizes.terms for copies in datum.run_effects.values())
     doubles += sum(3 * len(copies) * sizes.traits for copies in datum.record_effects.values())

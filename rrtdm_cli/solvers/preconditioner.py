@@ -19,7 +19,8 @@ _HERD_WEIGHT = 0.4
 class Preconditioner:
     def __init__(self, equations: Equations) -> None:
         datum, self._genetic = equations.datum, equations.design.genetic
-        self._cohort = cohorts(datum.families, datum.strata.of_node, self._genetic.size)
+        self._ranks, families = datum.ranks, datum.families
+        self._cohort = families.halo.local(cohorts(families.whole, datum.strata.of_node, self._genetic.size))
         curved, steps = with_curves(equations)
         self._coarse = Coarse(curved, steps, equations.design.blocks, self._cohort)
         self._levels = _Levels(equations, curved, steps)
@@ -30,7 +31,8 @@ class Preconditioner:
         energy, by_cohort = self._sweep.up(self._genetic.of(r), self._genetic.of(z))
         energy += self._levels.apply(r, z)
         coarse_energy, corrections = self._coarse.apply(r, z, by_cohort)
-        return energy + coarse_energy, self._sweep.down(self._genetic.of(z), corrections)
+        longest = self._sweep.down(self._genetic.of(z), corrections)
+        return self._ranks.sum(energy) + coarse_energy, self._ranks.max(longest)
 
     def correct_trends(self, r: np.ndarray, x: np.ndarray) -> None:
         """Solve the coarse space alone, and add that to x."""

@@ -28,16 +28,18 @@ def fit_new_levels(equations: Equations, x: np.ndarray, new: np.ndarray) -> None
     """Start new fixed levels, such as this month's test days, at the mean of what their records leave unexplained."""
     r = np.empty_like(x)
     for block in equations.design.blocks:
-        levels = np.flatnonzero(block.of(new)[:, 0])
-        if block.type == "fixed" and len(levels):
+        levels = np.setdiff1d(np.flatnonzero(block.of(new)[:, 0]), equations.datum.halo(block.effects).ghosts)
+        if block.type == "fixed" and equations.datum.ranks.max(len(levels)):
             equations.residual(x, r, absorb=False)
             inverses = pseudo_inverses(diagonal_blocks(equations, block, absorb=False)[levels])
             block.of(x)[levels] = np.einsum("lij,lj->li", inverses, block.of(r)[levels])
 
 
 @hot_kernel
-def fill_with_parent_averages(parents: np.ndarray, known: np.ndarray, values: np.ndarray) -> None:
-    for node in range(len(parents)):
+def fill_with_parent_averages(
+    first: int, last: int, parents: np.ndarray, known: np.ndarray, values: np.ndarray
+) -> None:
+    for node in range(first, last):
         if not known[node]:
             for j in range(values.shape[1]):
                 values[node, j] = 0.0

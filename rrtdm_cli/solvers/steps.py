@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Datum, LevelPlaces
+from rrtdm_cli.equations.sharing import SMALL_EFFECT, with_halo
 from rrtdm_cli.kernels.copies import Copies
 from rrtdm_cli.solvers.sums import combine
 
@@ -55,29 +56,34 @@ def nests(datum: Datum, effect: str) -> np.ndarray:
     levels = len(datum.places[effect])
     classes = [np.zeros(levels, np.int32)]
     for other in datum.run_effects:
-        if other != effect and other in datum.places and not datum.places[other].herd.any():
+        if other != effect and other in datum.places and _spans_herds(datum.places[other]):
             own, theirs = _run_levels(datum, effect), _run_levels(datum, other)
             both = (own >= 0) & (theirs >= 0)
-            classes.append(_components(own[both], levels + theirs[both], levels + len(datum.places[other]))[:levels])
+            count = levels + len(datum.places[other])
+            links = np.concatenate(datum.ranks.gather(np.unique(own[both] * np.int64(count) + levels + theirs[both])))
+            classes.append(_components(*np.divmod(links, count), count)[:levels])
     return combine(*classes)
 
 
 def _steps(equations: Equations, effect: str) -> Steps | None:
     datum, design, records = equations.datum, equations.design, equations.datum.records
     block, terms = design.block_of(effect), design.sizes.own_terms
-    if block.type != "fixed" or terms < 2 or datum.places[effect].herd.any():
+    if block.type != "fixed" or terms < 2 or not _spans_herds(datum.places[effect]):
         return None
     first, last = np.full(block.levels + 1, np.inf), np.full(block.levels + 1, -np.inf)
-    times, links = np.nan_to_num(records.point_time), []
+    times, links, broken = np.nan_to_num(records.point_time), [], False
     for part in records.parts:
         level, own = datum.record_levels(effect, part), records.records_of(part)
         np.minimum.at(first, level, times[records.cell[own, 0]])
         np.maximum.at(last, level, times[records.cell[own, 0]])
         starts = records.run_record[slice(*records.cow_run[list(records.cows_of(part))])] - own.start
         opening = np.repeat(level[starts], np.diff(starts, append=len(level)))
-        if np.any((opening < 0) != (level < 0)):
-            return None
+        broken |= bool(np.any((opening < 0) != (level < 0)))
         links.append(np.unique((opening * np.int64(block.levels) + level)[level >= 0]))
+    if datum.ranks.max(broken):
+        return None
+    firsts, lasts, shares = zip(*datum.ranks.gather((first, last, np.concatenate(links))), strict=True)
+    first, last = np.min(firsts, axis=0), np.max(lasts, axis=0)
     order = np.argsort(first[:-1])
     openings = first[order][np.append(True, first[order][1:] > np.maximum.accumulate(last[order])[:-1])]
     if len(openings) <= terms:
@@ -87,10 +93,15 @@ def _steps(equations: Equations, effect: str) -> Steps | None:
     means = np.zeros((len(openings), terms))
     np.add.at(means, step_of_point, design.basis[:, :terms])
     means /= np.bincount(step_of_point)[:, None]
-    curve = _components(*np.divmod(np.concatenate(links), block.levels), block.levels)
+    curve = _components(*np.divmod(np.concatenate(shares), block.levels), block.levels)
     columns = curve[:, None] * terms + np.arange(terms)
     spreading = sparse.csr_array((means[step_of_level].ravel(), columns.ravel(), np.arange(block.levels + 1) * terms))
     return Steps(curve, means[step_of_point], spreading)
+
+
+def _spans_herds(places: LevelPlaces) -> bool:
+    """Such an effect is whole on every rank."""
+    return not places.whole.herd.any() and len(places.whole) <= SMALL_EFFECT
 
 
 def _components(one: np.ndarray, other: np.ndarray, count: int) -> np.ndarray:
@@ -149,5 +160,5 @@ def _by_run(datum: Datum, effect: str, steps: Steps, parities: int) -> Datum:
         records=replace(records, run_copy=run_copy, record_copy=record_copy),
         run_effects=datum.run_effects | {effect: copies},
         record_effects={name: one for name, one in datum.record_effects.items() if name != effect},
-        places=datum.places | {effect: LevelPlaces(*places)},
+        places=datum.places | {effect: with_halo(LevelPlaces(*places), old.halo.everywhere(steps.curves))},
     )

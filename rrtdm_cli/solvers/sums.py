@@ -67,24 +67,26 @@ def national_sums(
 
 def herd_sums(places: LevelPlaces) -> list[np.ndarray]:
     """Each level's herd-year-parity, herd-year and herd, leaving out any that pools nothing more."""
-    if not places.herd.any():
+    if not places.whole.herd.any():
         return []
     herd = combine(places.herd)
     herd_year = combine(herd, places.month // 12)
-    sums, count = [], len(places)
+    ranks, sums = places.halo.ranks, []
+    count = ranks.sum(len(places))
     for candidate in (combine(herd_year, places.parity), herd_year, herd):
-        if candidate.max() + 1 < count:
+        if (fewer := ranks.sum(candidate.max(initial=-1) + 1)) < count:
             sums.append(candidate)
-            count = candidate.max() + 1
+            count = fewer
     return sums
 
 
 class Sums:
     """Adds rows up by sum, and spreads each sum's row back over its members."""
 
-    def __init__(self, sum_of_row: np.ndarray, size: int) -> None:
+    def __init__(self, sum_of_row: np.ndarray, size: int, count: int = 0) -> None:
+        """`count` allows for sums that have no rows here."""
         self._sum_of_row, self._size = sum_of_row, size
-        self.count = int(sum_of_row.max(initial=-1)) + 1
+        self.count = max(count, int(sum_of_row.max(initial=-1)) + 1)
         pieces = [piece for piece in vectors.pieces(len(sum_of_row), 4 * size) if piece.stop > piece.start]
         self._pieces = [(piece, int(sum_of_row[piece].min()), int(sum_of_row[piece].max()) + 1) for piece in pieces]
 

@@ -27,7 +27,7 @@ class Sweep:
         families, sizes = relationship.families, (relationship.size,)
         self._families, self._copies = families, relationship.copies
         self._arrays = (families.parents, families.outlets, relationship.precision, information, cohort)
-        self._cohorts = int(cohort.max(initial=0)) + 1
+        self._cohorts = int(families.halo.ranks.max(cohort.max(initial=0))) + 1
         self._up, self._down = _up_kernel(sizes, relationship.large), _down_kernel(sizes, relationship.large)
 
         factor = _factor_kernel(sizes, relationship.large)
@@ -42,7 +42,8 @@ class Sweep:
         for part, copies in enumerate(threads.stream(of_part, range(len(families.parts)))):
             node = families.copy_node[families.copies.of_part(part)]
             core[node[node >= 0]] += copies[node >= 0]
-        factor(0, families.core, *self._arrays[:4], core, core, 0)
+        families.core_halo.hand_in(core)
+        factor(0, families.owned_core, *self._arrays[:4], core, core, 0)
 
     def up(self, r: np.ndarray, z: np.ndarray) -> tuple[float, np.ndarray]:
         """The first half of z = M⁻¹r. Returns r′z as it will be, and the sums of r by cohort."""
@@ -55,13 +56,15 @@ class Sweep:
         shares = threads.each(lambda part: sweep(*part, part[1], self._copies), families.parts)
         z[: families.core] = 0
         families.copies.collect(self._copies, z)
-        shares.append(sweep(0, families.core, 0, z))
+        families.core_halo.hand_in(z)
+        shares.append(sweep(0, families.owned_core, 0, z))
         return sum(share[0] for share in shares), np.sum([share[1] for share in shares], axis=0)
 
     def down(self, z: np.ndarray, corrections: np.ndarray) -> float:
         """The second half, plus each cohort's correction. Returns the greatest length of a node's z."""
         parts = self._families.parts
-        squares = [self._down(0, self._families.core, *self._arrays, z, corrections)]
+        squares = [self._down(0, self._families.owned_core, *self._arrays, z, corrections)]
+        self._families.core_halo.fetch(z)
         squares += threads.each(lambda part: self._down(*part, *self._arrays, z, corrections), parts)
         return float(np.sqrt(max(squares)))
 

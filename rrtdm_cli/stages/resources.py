@@ -2,15 +2,22 @@
 
 import ctypes
 import gc
+import os
+import platform
 import re
 import resource
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 import pyarrow as pa
 
-from rrtdm_cli.kernels.threads import set_threads, thread_count
+from rrtdm_cli.cluster.ranks import Ranks
+from rrtdm_cli.kernels.threads import available_cores, set_threads, thread_count
+
+Value = TypeVar("Value")
 
 
 def use_threads(count: int | None) -> None:
@@ -19,13 +26,39 @@ def use_threads(count: int | None) -> None:
     pa.set_cpu_count(thread_count())
 
 
-def reset_peak_memory() -> None:
-    """Give freed memory back to the system, and measure the peak anew."""
-    gc.collect()
-    gc.freeze()  # what lives between stages is mostly numba, which takes long to search again
+@contextmanager
+def sharing_cores(ranks: Ranks, threads: int) -> Iterator[None]:
+    """Up to `threads` a rank, but no more than its share of the cores that it has in common with other ranks."""
+    if ranks.count == 1:
+        yield
+        return
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(available_cores()))
+    rivals = sum(bool(cores & theirs) for theirs in on_this_machine(ranks, cores))
+    earlier = thread_count()
+    use_threads(min(threads, max(1, len(cores) // rivals)))
+    reset_peak_memory()
+    try:
+        yield
+    finally:
+        use_threads(earlier)
+
+
+def on_this_machine(ranks: Ranks, value: Value) -> list[Value]:
+    """The values of the ranks that run where this one does."""
+    return [theirs for machine, theirs in ranks.gather((platform.node(), value)) if machine == platform.node()]
+
+
+def give_back_memory() -> None:
+    """What has been freed, to the system."""
     pa.default_memory_pool().release_unused()
     with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def reset_peak_memory() -> None:
+    """Measure the peak anew."""
+    gc.collect()
+    give_back_memory()
     with suppress(OSError):
         Path("/proc/self/clear_refs").write_bytes(b"5")
 

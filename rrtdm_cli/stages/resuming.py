@@ -5,26 +5,36 @@ import signal
 import threading
 import time
 import zipfile
+from collections.abc import Iterator
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from rrtdm_cli.cluster.halo import gather_rows
+from rrtdm_cli.equations.design import Block
+from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.errors import Interrupted
 from rrtdm_cli.progress import log
 from rrtdm_cli.solvers.conjugate_gradients import Iteration
 from rrtdm_cli.solvers.relaxation import Relaxation
 from rrtdm_cli.solvers.stopping import Round
+from rrtdm_cli.storage.results import pieces
 
 State = TypeVar("State", Iteration, Relaxation)
+
+
+# Of conjugate gradients. They are saved in pieces in the order of the whole, so any number of ranks can go on.
+_VECTORS = ("x", "r", "direction")
 
 
 class Checkpoints:
     """Inside its `with` block, SIGTERM waits for the end of the round."""
 
-    def __init__(self, folder: Path, seconds: float, label: str) -> None:
+    def __init__(self, folder: Path, seconds: float, label: str, equations: Equations) -> None:
         self._file, self._seconds, self._label = folder / "iteration.npz", seconds, label
+        self._equations, self._ranks = equations, equations.datum.ranks
         self._saved_at, self._terminated = time.monotonic(), False
         self._earlier_handler: Any = None
 
@@ -37,38 +47,74 @@ class Checkpoints:
     def __exit__(self, kind: type | None, *_: object) -> None:
         if self._earlier_handler is not None:
             signal.signal(signal.SIGTERM, self._earlier_handler)
-        if self._terminated and kind is None:
+        if kind is None and self._ranks.max(self._terminated):
             raise Interrupted(f"{self._label}: stopped by SIGTERM; run it again to finish")
 
-    def load(self, kind: type[State], length: int) -> State | None:
-        if not self._file.exists():
+    def load(self, kind: type[State]) -> State | None:
+        if not self._ranks.max(self._file.exists()):
             return None
         try:
             with self._file.open("rb") as file, np.load(file) as saved:  # the archive checks its own checksums
                 history = [Round(*row) for row in saved["history"].tolist()]
-                arrays = {field.name: saved[field.name] for field in fields(kind) if field.name != "history"}
-            state = kind(**arrays, history=history)
-            if len(state.x) != length:
-                raise ValueError("it is of another size")
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+                names = [field.name for field in fields(kind) if field.name != "history"]
+                arrays = {name: self._read(saved, name) if name in _VECTORS else saved[name] for name in names}
+        except (OSError, ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile) as error:
+            fault = str(error) or "it is cut short"
+        else:
+            fault = ""
+        if fault := max(self._ranks.gather(fault)):
             log.warning(
-                "%s: the checkpoint %s is damaged (%s), so the rounds start anew", self._label, self._file, error
+                "%s: the checkpoint %s is damaged (%s), so the rounds start anew", self._label, self._file, fault
             )
             return None
         log.info("%s: going on from the checkpoint of round %d", self._label, len(history))
-        return state
+        return kind(**arrays, history=history)
 
     def offer(self, state: Iteration | Relaxation) -> None:
-        terminated = self._terminated
-        if not terminated and time.monotonic() - self._saved_at < self._seconds:
+        urgency = self._ranks.max(2 if self._terminated else time.monotonic() - self._saved_at >= self._seconds)
+        if not urgency:
             return
+        if self._ranks.rank == 0:
+            self._write(self._members(state))
+        else:
+            for _ in self._members(state):
+                pass
+        self._ranks.gather(None)  # no rank may end the job before the file is whole
+        self._saved_at = time.monotonic()
+        if urgency == 2:
+            raise Interrupted(f"{self._label}: stopped by SIGTERM; a rerun goes on from round {len(state.history)}")
+
+    def _pieces(self) -> Iterator[tuple[str, Block, np.ndarray]]:
+        """Each one's name and block, and where this rank has its rows."""
+        design, datum = self._equations.design, self._equations.datum
+        counts = [len(datum.families.whole), *(len(datum.places[block.effects[0]].whole) for block in design.blocks)]
+        for number, (block, count) in enumerate(zip((design.genetic, *design.blocks), counts, strict=True)):
+            for piece in pieces(count):
+                rows = datum.halo(block.effects).owned_rows(np.arange(piece.start, piece.stop))
+                yield f"{number}/{piece.start}", block, rows
+
+    def _members(self, state: Iteration | Relaxation) -> Iterator[tuple[str, np.ndarray]]:
+        for name, value in vars(state).items():
+            if name not in _VECTORS:
+                yield name, np.asarray(value)
+                continue
+            for piece, block, rows in self._pieces():
+                yield f"{name}/{piece}", gather_rows(self._ranks, block.of(value), rows)
+
+    def _read(self, saved: Any, name: str) -> np.ndarray:
+        vector = np.zeros(len(self._equations))
+        for piece, block, rows in self._pieces():
+            block.of(vector)[rows[rows >= 0]] = saved[f"{name}/{piece}"][rows >= 0]
+        return vector
+
+    def _write(self, members: Iterator[tuple[str, np.ndarray]]) -> None:
         self._file.parent.mkdir(parents=True, exist_ok=True)
         unfinished = self._file.with_suffix(".part")
         with unfinished.open("wb") as file:
-            np.savez(file, **vars(state))
+            with zipfile.ZipFile(file, "w") as archive:
+                for name, array in members:
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, array, allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
         unfinished.replace(self._file)
-        self._saved_at = time.monotonic()
-        if terminated:
-            raise Interrupted(f"{self._label}: stopped by SIGTERM; a rerun goes on from round {len(state.history)}")

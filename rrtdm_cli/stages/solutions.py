@@ -1,7 +1,6 @@
-"""The tables of `solve`: writing them, and reading them back as a vector."""
+"""Read the tables of `solve` back, as coefficients or as a vector."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -12,54 +11,11 @@ from rrtdm_cli.equations.design import Block, Design
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Datum
 from rrtdm_cli.errors import InputError
-from rrtdm_cli.kernels import threads
 from rrtdm_cli.model.schema.models import LACTATION_EFFECT
 from rrtdm_cli.progress import log
 from rrtdm_cli.solvers.starting import fill_with_parent_averages, fit_new_levels, match_keys
 from rrtdm_cli.stages.datum import load_animals, load_keys
 from rrtdm_cli.stages.stage import Job
-from rrtdm_cli.storage.results import number_table, pieces, write_parquet
-
-
-def write_solutions(job: Job, folder: Path, equations: Equations, x: np.ndarray) -> None:
-    structure, design, datum = equations.structure, equations.design, equations.datum
-    animals, node = pa.table({"animal": load_animals(job)}), datum.families.node
-
-    def write(path: Path, effect: str, keys: pa.Table, unknowns: Callable[[slice], np.ndarray], rows: int) -> None:
-        names, loading = structure.coefficient_names(effect), _table_loading(job, design, effect)
-        tables = (number_table(keys[piece], names, loading @ unknowns(piece).T) for piece in pieces(rows))
-        path.parent.mkdir(exist_ok=True)
-        write_parquet(path, tables)
-
-    def write_genetic(effect: str) -> None:
-        values = design.genetic.of(x)
-        write(folder / f"{effect}.parquet", effect, animals, lambda piece: values.take(node[piece], 0), len(node))
-        if groups := datum.families.groups:
-            write(folder / "groups" / f"{effect}.parquet", effect, _group_names(job), values.__getitem__, groups)
-
-    def write_absorbed(effect: str) -> None:
-        cow_of_node = np.full(len(datum.families), -1, np.int32)
-        cow_of_node[datum.records.cow_node] = np.arange(len(own_sums), dtype=np.int32)
-        cow = cow_of_node[node]
-        keys, cow = animals.filter(cow >= 0), cow[cow >= 0]
-        write(
-            folder / f"{effect}.parquet",
-            effect,
-            keys,
-            lambda piece: equations.absorbed_solutions(own_sums.take(cow[piece], 0)),
-            len(cow),
-        )
-
-    def write_levels(effect: str, block: Block) -> None:
-        write(folder / f"{effect}.parquet", effect, load_keys(job, effect), block.of(x).__getitem__, block.levels)
-
-    if structure.absorbed:
-        own_sums = equations.empty_own_sums()
-        equations.residual(x, np.empty_like(x), own_sums=own_sums)
-    tasks = [partial(write_genetic, effect) for effect in structure.genetic]
-    tasks += [partial(write_absorbed, effect) for effect in structure.absorbed]
-    tasks += [partial(write_levels, effect, block) for block in design.blocks for effect in block.effects]
-    threads.each(lambda task: task(), tasks)
 
 
 def coefficient_batches(job: Job, effects: tuple[str, ...], folder: Path | None = None) -> Iterator[np.ndarray]:
@@ -90,7 +46,7 @@ def load_start(job: Job, folder: Path, equations: Equations) -> np.ndarray:
         if block.type != "genetic":
             keys = load_keys(job, block.effects[0])
         else:
-            keys = _group_names(job) if subfolder else pa.table({"animal": load_animals(job)})
+            keys = load_group_names(job) if subfolder else pa.table({"animal": load_animals(job)})
         paths = {effect: folder / subfolder / f"{effect}.parquet" for effect in block.effects}
         try:
             if not all(
@@ -112,19 +68,22 @@ def load_start(job: Job, folder: Path, equations: Equations) -> np.ndarray:
             ) from error
         block.of(new)[levels[levels >= 0]] = False
     if design.genetic.size:
-        fill_with_parent_averages(datum.families.parents, ~design.genetic.of(new)[:, 0], design.genetic.of(x))
+        families, values, known = datum.families, design.genetic.of(x), ~design.genetic.of(new)[:, 0]
+        fill_with_parent_averages(0, families.owned_core, families.parents, known, values)
+        families.core_halo.fetch(values)
+        fill_with_parent_averages(families.core, len(families), families.parents, known, values)
     fit_new_levels(equations, x, new)
     return x
 
 
 def unloading(job: Job, design: Design, block: Block) -> np.ndarray:
     """(unknowns, coefficients): a level's unknowns from its row in the tables of the block's effects."""
-    loading = np.vstack([_table_loading(job, design, effect) for effect in block.effects])
+    loading = np.vstack([table_loading(job, design, effect) for effect in block.effects])
     scale = np.maximum(np.linalg.norm(loading, axis=1), 1e-300)
     return np.linalg.pinv(loading / scale[:, None]) / scale
 
 
-def _table_loading(job: Job, design: Design, effect: str) -> np.ndarray:
+def table_loading(job: Job, design: Design, effect: str) -> np.ndarray:
     """Whole lactations are solved as daily means, but their own effect is written in the user's units."""
     lactations = job.model.lactation_records
     return design.loading(effect) * (lactations.days if lactations and effect == LACTATION_EFFECT else 1)
@@ -134,17 +93,20 @@ def _has(path: Path, columns: list[str]) -> bool:
     return set(columns) <= set(pq.read_schema(path).names)
 
 
-def _group_names(job: Job) -> pa.Table:
+def load_group_names(job: Job) -> pa.Table:
     return pq.read_table(job.folder("peddys") / "groups.parquet", columns=["group"])
 
 
 def _tables(design: Design, datum: Datum) -> Iterator[tuple[Block, str, np.ndarray]]:
-    """Each block's tables: their subfolder, and the level in the block of each of their rows."""
+    """Each block's tables: their subfolder, and for each of their rows the level in the block, if this rank owns it."""
+    families = datum.families
     if design.genetic.effects:
-        yield design.genetic, "", datum.families.node
-        if datum.families.groups:
-            yield design.genetic, "groups", np.arange(datum.families.groups)
-    yield from ((block, "", np.arange(block.levels)) for block in design.blocks)
+        yield design.genetic, "", families.halo.owned_rows(families.node)
+        if families.whole.groups:
+            yield design.genetic, "groups", families.halo.owned_rows(np.arange(families.whole.groups))
+    for block in design.blocks:
+        places = datum.places[block.effects[0]]
+        yield block, "", places.halo.owned_rows(np.arange(len(places.whole), dtype=np.int32))
 
 
 def _read_into(job: Job, folder: Path, design: Design, block: Block, levels: np.ndarray, x: np.ndarray) -> None:

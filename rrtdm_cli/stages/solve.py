@@ -9,9 +9,13 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from rrtdm_cli.cluster.ranks import ALONE, Ranks, world
 from rrtdm_cli.equations.design import make_design
 from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.equations.packed import release_set_up
+from rrtdm_cli.equations.sharing import take_share
 from rrtdm_cli.errors import InputError, NotConvergedError
+from rrtdm_cli.kernels.threads import thread_count
 from rrtdm_cli.model.faults import suggest
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.progress import log, progress
@@ -26,8 +30,10 @@ from rrtdm_cli.solvers.two_step import TwoStep, regression_map
 from rrtdm_cli.stages.datum import load_datum
 from rrtdm_cli.stages.herd_variance import HERD_VARIANCE
 from rrtdm_cli.stages.params import load_covariances
+from rrtdm_cli.stages.resources import give_back_memory, on_this_machine, peak_memory_mb, sharing_cores
 from rrtdm_cli.stages.resuming import Checkpoints
-from rrtdm_cli.stages.solutions import load_start, write_solutions
+from rrtdm_cli.stages.solution_writing import write_solutions
+from rrtdm_cli.stages.solutions import load_start
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.memory import require_memory
 from rrtdm_cli.storage.results import write_csv
@@ -57,17 +63,37 @@ def group_variance(config: Config) -> float:
     return np.inf if variance == "fixed" else variance
 
 
-def load_equations(job: Job) -> Equations:
+def load_equations(job: Job, ranks: Ranks = ALONE) -> Equations:
     """Refuses a model that the memory will not hold."""
     structure, datum = job.config.structure(str(job.name)), load_datum(job)
+    if ranks.count > (cows := len(datum.records.cow_node)):
+        raise InputError(f"{job.config.file}: models.{job.name}: {ranks.count} ranks for {cows} cows; start fewer")
+    datum = take_share(datum, structure, ranks)
+    release_set_up(datum)
+    give_back_memory()
     design = make_design(structure, load_covariances(job), datum)
-    _require_memory(job, solver_bytes(design, datum))
+    _require_memory(job, sum(on_this_machine(ranks, solver_bytes(design, datum))))
     return Equations(structure, design, datum, group_variance(job.config))
 
 
 def build(job: Job, folder: Path) -> Entries:
+    ranks = world()
+    if ranks.count > 1 and job.config.solver.method != "pcg":
+        log.warning("solve %s: only `pcg` divides its work, so this method runs on the first rank alone", job.name)
+        ranks = ALONE
+    return ranks.together(_on_each_rank, job, folder, thread_count())
+
+
+def _on_each_rank(ranks: Ranks, job: Job, folder: Path, threads: int) -> Entries:
+    with sharing_cores(ranks, threads):
+        entries = _solve(ranks, job, folder)
+    by_rank = ranks.gather({"peak_memory_mb": round(peak_memory_mb(), 1), "bytes_a_round": ranks.bytes_a_round})
+    return entries | {"ranks": ranks.count} | ({"by_rank": by_rank} if ranks.count > 1 else {})
+
+
+def _solve(ranks: Ranks, job: Job, folder: Path) -> Entries:
     began = time.perf_counter()
-    equations = load_equations(job)
+    equations = load_equations(job, ranks)
     solver = job.config.solver
     fit, criteria, iterating = (_conjugate_gradients if solver.method == "pcg" else _relaxation)(job, equations)
     solved, last = time.perf_counter(), fit.history[-1]
@@ -85,13 +111,16 @@ def build(job: Job, folder: Path) -> Entries:
         log.warning("solve %s: `solver.criterion` is met, but is weaker than the default stop; see the error", job.name)
 
     write_solutions(job, folder, equations, fit.x)
+    datum = equations.datum
+    records, memory = int(ranks.sum(len(datum.records.values))), int(ranks.sum(solver_bytes(equations.design, datum)))
+    if ranks.rank:
+        return {}
     if job.model.herd_variance:
         shutil.copyfile(job.folder("datum") / HERD_VARIANCE, folder / HERD_VARIANCE)
     residuals, errors = np.array(fit.history)[:, :2].T
     table = {"round": np.arange(len(errors)), "relative_residual": residuals, "estimated_error": errors}
     write_csv(folder / "convergence.csv", pa.table(table | criteria))
     seconds = {"setup": iterating - began, "rounds": solved - iterating, "writing": time.perf_counter() - solved}
-    datum = equations.datum
     return {
         "method": solver.method,
         "equations": equations.count,
@@ -99,9 +128,9 @@ def build(job: Job, folder: Path) -> Entries:
         "relative_residual": last.relative_residual,
         "estimated_error": last.estimated_error,
         "converged": True,
-        "estimated_memory_mb": solver_bytes(equations.design, datum) >> 20,
+        "estimated_memory_mb": memory >> 20,
         "seconds_by_step": {step: round(value, 3) for step, value in seconds.items()},
-        "counts": {"records": len(datum.records.values), "animals": len(datum.families.node)},
+        "counts": {"records": records, "animals": len(datum.families.node)},
     }
 
 
@@ -112,24 +141,25 @@ def _require_memory(job: Job, size: int) -> None:
 
 def _conjugate_gradients(job: Job, equations: Equations) -> tuple[Fit, Entries, float]:
     """Also returns more columns for `convergence.csv`, and the time at which the rounds began."""
-    solver, checkpoints = job.config.solver, _checkpoints(job)
-    state = checkpoints.load(Iteration, len(equations))
+    solver, checkpoints = job.config.solver, _checkpoints(job, equations)
+    state = checkpoints.load(Iteration)
     x = _start(job, equations) if state is None else state.x
     system = RecordSystem(equations, Preconditioner(equations))
     state = state or Iteration.start(system, x)
+    release_set_up(equations.datum)
+    give_back_memory()
 
     began = time.perf_counter()
     with _watching(job, checkpoints, len(state.history)) as after_round:
-        return iterate(system, state, Stop(solver.max_rounds, solver.tolerance), after_round), {}, began
+        stop = Stop(solver.max_rounds, solver.tolerance)
+        return iterate(system, state, stop, after_round, equations.whole_length), {}, began
 
 
 def _relaxation(job: Job, equations: Equations) -> tuple[Fit, Entries, float]:
-    solver, checkpoints, design, datum = job.config.solver, _checkpoints(job), equations.design, equations.datum
+    solver, design, datum = job.config.solver, equations.design, equations.datum
     _require_memory(job, solver_bytes(design, datum) + relaxation_bytes(design, datum, solver.accelerates))
-    scheme = _scheme(job, equations)
-    state = checkpoints.load(Relaxation, len(equations)) or Relaxation.start(
-        equations, _start(job, equations), solver.accelerates
-    )
+    scheme, checkpoints = _scheme(job, equations), _checkpoints(job, equations)
+    state = checkpoints.load(Relaxation) or Relaxation.start(equations, _start(job, equations), solver.accelerates)
 
     began, stop = time.perf_counter(), Stop(solver.max_rounds, solver.tolerance)
     with _watching(job, checkpoints, len(state.criteria) - 1) as after_round:
@@ -149,8 +179,8 @@ def _scheme(job: Job, equations: Equations) -> Scheme:
     return GaussSeidel(equations, solver.updates, solver.updates_after)
 
 
-def _checkpoints(job: Job) -> Checkpoints:
-    return Checkpoints(job.checkpoint("solve"), job.config.solver.checkpoint_seconds, f"solve {job.name}")
+def _checkpoints(job: Job, equations: Equations) -> Checkpoints:
+    return Checkpoints(job.checkpoint("solve"), job.config.solver.checkpoint_seconds, f"solve {job.name}", equations)
 
 
 @contextmanager
@@ -160,6 +190,7 @@ def _watching(job: Job, checkpoints: Checkpoints, rounds: int) -> Iterator[Calla
 
         def after_round(state: Iteration | Relaxation) -> None:
             advance(1, f"estimated error {state.history[-1].estimated_error:.1e}")
+            world().note_round()
             checkpoints.offer(state)
 
         advance(rounds)

@@ -1,0 +1,129 @@
+"""The rows of a block that a rank holds: those that it owns, and ghosts of the others' rows that it touches.
+
+Before a pass, ghosts are fetched from their owners. After it, what was added to them is handed in.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rrtdm_cli.cluster.ranks import ALONE, Ranks
+from rrtdm_cli.kernels.jit import hot_kernel
+
+OwnerOf = Callable[[np.ndarray], np.ndarray]
+
+
+class Halo:
+    """All rows, on one process."""
+
+    ranks = ALONE
+    ghosts = np.empty(0, np.intp)
+
+    def fetch(self, rows: np.ndarray) -> None:
+        """Fill the ghosts."""
+
+    def hand_in(self, rows: np.ndarray) -> None:
+        """Add the ghosts to their owners' rows, and leave them at 0."""
+
+    def local(self, whole: np.ndarray) -> np.ndarray:
+        """This rank's rows of an array that has all."""
+        return whole
+
+    def owned_rows(self, levels: np.ndarray) -> np.ndarray:
+        """The row here of each of the whole's `levels`; -1 for another rank's, and for -1."""
+        return levels
+
+    def everywhere(self, levels: int) -> "Halo":
+        """For another block, which is small enough for every rank to hold."""
+        return self
+
+
+WHOLE = Halo()
+
+
+class SharedRows(Halo):
+    def __init__(self, ranks: Ranks, levels: np.ndarray, owners: np.ndarray) -> None:
+        """`levels` of the whole are this rank's rows, none twice. `owners` has the rank of each."""
+        self.ranks, self._levels = ranks, levels
+        self._order = np.argsort(levels, kind="stable").astype(np.int32)
+        self._ghosts_of = _by_rank(owners, ranks.rank)
+        self.ghosts = np.flatnonzero(owners != ranks.rank)
+        self._is_owned = np.append(owners == ranks.rank, False)
+        asked = ask_owners(ranks, {rank: levels[rows] for rank, rows in self._ghosts_of.items()})
+        self._lent_to = {rank: self.owned_rows(wanted) for rank, wanted in asked.items()}
+        assert all(rows.min() >= 0 for rows in self._lent_to.values())
+
+    def fetch(self, rows: np.ndarray) -> None:
+        for rank, values in self._swap(rows, self._lent_to, self._ghosts_of).items():
+            _put(values, self._ghosts_of[rank], False, _flat(rows))
+
+    def hand_in(self, rows: np.ndarray) -> None:
+        for rank, values in self._swap(rows, self._ghosts_of, self._lent_to).items():
+            _put(values, self._lent_to[rank], True, _flat(rows))
+        rows[self.ghosts] = 0
+
+    def local(self, whole: np.ndarray) -> np.ndarray:
+        return whole[self._levels]
+
+    def rows(self, levels: np.ndarray) -> np.ndarray:
+        """Like `owned_rows`, but of ghosts too."""
+        if not len(self._levels):
+            return np.full(levels.shape, -1, np.int32)
+        row = self._order.take(np.searchsorted(self._levels, levels, sorter=self._order), mode="clip")
+        return np.where(self._levels[row] == levels, row, np.int32(-1))
+
+    def owned_rows(self, levels: np.ndarray) -> np.ndarray:
+        row = self.rows(levels)
+        return np.where(self._is_owned[row], row, np.int32(-1))
+
+    def everywhere(self, levels: int) -> "SharedRows":
+        return SharedRows(self.ranks, np.arange(levels, dtype=np.int32), np.zeros(levels, int))
+
+    def _swap(
+        self, rows: np.ndarray, send: dict[int, np.ndarray], receive: dict[int, np.ndarray]
+    ) -> dict[int, np.ndarray]:
+        flat = _flat(rows)
+        incoming = {rank: np.empty((len(places), flat.shape[1]), rows.dtype) for rank, places in receive.items()}
+        self.ranks.swap({rank: flat.take(places, 0) for rank, places in send.items()}, incoming)
+        return incoming
+
+
+def gather_rows(ranks: Ranks, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """`rows[places]` on the first rank, where each place is -1 on all ranks but the one that has the row."""
+    if ranks.count == 1:
+        return rows.take(places, 0)
+    gathered = np.zeros((len(places), rows.shape[1]))
+    gathered[places >= 0] = rows.take(places[places >= 0], 0)
+    ranks.add_up(gathered, everywhere=False)
+    return gathered
+
+
+def held_levels(ranks: Ranks, touched: np.ndarray, owner_of: OwnerOf) -> np.ndarray:
+    """The levels that this rank touches, and those of its own that only others do."""
+    asked = ask_owners(ranks, {rank: touched[rows] for rank, rows in _by_rank(owner_of(touched), ranks.rank).items()})
+    levels = np.sort(np.concatenate([touched, *asked.values()]))
+    return levels[np.diff(levels, prepend=-1) > 0]
+
+
+def ask_owners(ranks: Ranks, wanted: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+    """Tell each owner which of its levels this rank wants. Returns what each rank wants of this one."""
+    counts = [asking.get(ranks.rank) for asking in ranks.gather({rank: len(one) for rank, one in wanted.items()})]
+    asked = {rank: np.empty(count, np.int32) for rank, count in enumerate(counts) if count}
+    ranks.swap({rank: levels.astype(np.int32) for rank, levels in wanted.items()}, asked)
+    return asked
+
+
+def _by_rank(owners: np.ndarray, own_rank: int) -> dict[int, np.ndarray]:
+    others = np.flatnonzero(owners != own_rank).astype(np.int32)
+    return {int(rank): others[owners[others] == rank] for rank in np.unique(owners[others])}
+
+
+def _flat(rows: np.ndarray) -> np.ndarray:
+    return rows.reshape(len(rows), int(np.prod(rows.shape[1:])))
+
+
+@hot_kernel
+def _put(values: np.ndarray, places: np.ndarray, add: bool, rows: np.ndarray) -> None:
+    for i in range(len(places)):
+        for j in range(rows.shape[1]):
+            rows[places[i], j] = values[i, j] + (rows[places[i], j] if add else 0)

@@ -1,0 +1,28 @@
+"""The command line, with one rank failing in its third round: `failing_rank.py RANK HOW ARGUMENTS`."""
+
+import os
+import signal
+import sys
+
+from rrtdm_cli.cli.environment import hold_blas_to_one_thread
+from rrtdm_cli.cli.main import main
+from rrtdm_cli.cli.workers import launched
+
+
+def fail(rank, how):
+    hold_blas_to_one_thread()
+    from rrtdm_cli.stages.resuming import Checkpoints
+
+    def offer(self, state, offer=Checkpoints.offer):
+        if launched()[1] == rank and len(state.history) == 3:
+            if how == "memory":
+                raise MemoryError
+            os.kill(os.getpid(), getattr(signal, how))
+        offer(self, state)
+
+    Checkpoints.offer = offer
+
+
+if __name__ == "__main__":
+    fail(int(sys.argv.pop(1)), sys.argv.pop(1))
+    main()

@@ -1,0 +1,109 @@
+"""Real MPI jobs on this machine."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+
+from tests.reference import results
+from tests.reference.mixed_model import DenseModel
+from tests.reference.random_models import random_case
+
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+RRTDM = ("-m", "rrtdm_cli.cli.main")
+FAILING = (Path(__file__).with_name("failing_rank.py"),)
+
+
+def mpi(count, *arguments, status=0, program=RRTDM, environment=None):
+    command = [MPIEXEC, "-n", count, sys.executable, *program, *arguments]
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=300, env=environment)
+    assert done.returncode == status or (status is None and done.returncode), done.stderr
+    return done.stderr
+
+
+def maternal_case():
+    cases = map(random_case, range(99))
+    return next(c for c in cases if len(c.model["traits"]) == 2 and "genetic+maternal" in c.model["covariances"])
+
+
+def assert_solved(file, case):
+    dense = DenseModel(case)
+    x = results.solution(file, dense)
+    assert results.worst_genetic_error(dense, x) < 0.001
+    np.testing.assert_allclose(dense.w @ x, dense.w @ dense.x, atol=0.01)
+
+
+def breeding_values(file):
+    return np.column_stack(pq.read_table(file.parent / "results/solve/milk/genetic.parquet").columns[1:])
+
+
+@pytest.mark.parametrize("count", [2, 3, 4])
+def test_a_maternal_model_of_two_traits(rrtdm, tmp_path, count):
+    rrtdm("run", file := (case := maternal_case()).write(tmp_path), "--until", "solve")
+    alone = results.manifest(file)
+    mpi(count, "solve", file, "--force")
+    assert_solved(file, case)
+    shared = results.manifest(file)
+    assert (shared["ranks"], shared["equations"], shared["counts"]) == (count, alone["equations"], alone["counts"])
+    assert shared["rounds"] <= 1.15 * alone["rounds"]
+
+
+@pytest.mark.parametrize("kind", [(), ("--kind", "canadian")])
+def test_herds_are_divided_and_run_does_the_rest_once(rrtdm, tmp_path, kind):
+    rrtdm("simulate", "--cows", 1500, *kind, tmp_path)
+    file = tmp_path / "evaluation.yaml"
+    said = mpi(3, "run", file, "--model", "milk")
+    assert said.count("prep: done") == said.count("converged in") == said.count("export/milk: done") == 1
+    shared, values = results.manifest(file, model="milk"), breeding_values(file)
+    assert all(rank["bytes_a_round"] > 0 for rank in shared["by_rank"])
+    rrtdm("solve", file, "--model", "milk", "--force")
+    assert shared["rounds"] <= 1.15 * results.manifest(file, model="milk")["rounds"]
+    assert np.all(np.abs(values - breeding_values(file)).max(axis=0) < 0.002 * values.std(axis=0))
+
+
+def test_checkpoints_and_starts_pass_between_numbers_of_ranks(rrtdm, tmp_path):
+    file = (case := maternal_case()).write(tmp_path / "first")
+    assert mpi(3, 1, "SIGTERM", "run", file, program=FAILING, status=143).count("error:") == 1
+    assert "checkpoint of round 3" in mpi(2, "solve", file)
+    assert_solved(file, case)
+    later = case.write(tmp_path / "later")
+    mpi(4, "run", later, "--until", "solve", "--set", "solver.start=../first/results")
+    assert_solved(later, case)
+    assert results.manifest(later)["rounds"] < results.manifest(file)["rounds"] / 2
+
+
+@pytest.mark.parametrize(("rank", "how"), [(0, "memory"), (1, "memory"), (1, "SIGKILL")])
+def test_a_failing_rank_ends_the_job_and_keeps_earlier_results(rrtdm, evaluated, rank, how):
+    before = breeding_values(evaluated)
+    said = mpi(2, rank, how, "solve", evaluated, "--force", program=FAILING, status=1 if how == "memory" else None)
+    assert said.count("out of memory") == (how == "memory")
+    np.testing.assert_array_equal(breeding_values(evaluated), before)
+    assert "stale" not in rrtdm("status", evaluated).stdout
+
+
+@pytest.mark.parametrize(("change", "status"), [("solver.max_rounds=2", 3), ("solver.start=nowhere", 2), ("tiem=1", 2)])
+def test_a_refusal_is_said_once(evaluated, change, status):
+    said = mpi(2, "solve", evaluated, "--quiet", "--set", change, status=status)
+    assert len(said.splitlines()) == 1 and said.startswith("error:")
+
+
+def test_without_the_extra_it_says_what_to_install(evaluated, tmp_path):
+    (tmp_path / "mpi4py.py").write_text("raise ImportError('No module named mpi4py')")
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(Path(__file__).parents[2])])}
+    assert mpi(2, "solve", evaluated, status=2, environment=environment).count("rrtdm[mpi]") == 1
+
+
+def test_the_slurm_script(evaluated):
+    shutil.rmtree(evaluated.parent / "results")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    script = Path(__file__).parents[2] / "configs/slurm.sh"
+    subprocess.run(
+        ["sh", script, evaluated, "milk"], env=os.environ | {"LAUNCH": "mpiexec -n 2", "PATH": path}, check=True
+    )
+    assert results.manifest(evaluated, model="milk")["ranks"] == 2
+    assert (evaluated.parent / "results/export/milk/ebv.csv").exists()
