@@ -2,6 +2,7 @@
 #
 #     make -j 4 FILE=german.yaml MODELS="milk fat protein scs" OPTIONS="--threads 2"
 #
+# The target `publish` adds the lists, Interbull's files and the report, which need every model of the file.
 # Every target is phony: rrtdm judges by content what is out of date, and skips the rest.
 
 RRTDM ?= rrtdm
@@ -13,9 +14,13 @@ MODEL_STAGES := params datum solve reliability dyd export
 for_models = $(addprefix $(1)-,$(MODELS))
 stage_for_model = $(RRTDM) $(1) "$(FILE)" --model "$*" $(OPTIONS)
 
-.PHONY: all prep peddys deregress $(foreach stage,$(MODEL_STAGES),$(call for_models,$(stage)))
+.PHONY: all publish prep peddys deregress $(foreach stage,$(MODEL_STAGES),$(call for_models,$(stage)))
 
 all: deregress $(call for_models,export) $(call for_models,dyd)
+
+publish: all
+	$(RRTDM) export "$(FILE)" $(OPTIONS)
+	$(RRTDM) report "$(FILE)" $(OPTIONS)
 
 prep peddys deregress:
 	$(RRTDM) $@ "$(FILE)" $(OPTIONS)

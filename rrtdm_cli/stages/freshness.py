@@ -87,6 +87,7 @@ class Inspector:
     def _inspect(self, stage: str, job: Job) -> Status:
         inputs = stage_module(stage).inputs(job)
         needed, optional = self.needed(inputs.stages, job.name), self.optional(inputs.optional, job.name)
+        needed += [status for earlier, name in inputs.of_models for status in self.needed([earlier], name)]
         if self._locks:
             self._locks.read(job.folder(stage))
         files = self.user_files.checksums(inputs.files)

@@ -1,21 +1,29 @@
 """Read and check a file of outside proofs."""
 
+from pathlib import Path
+
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.schema.proofs import Deregression
 from rrtdm_cli.progress import log
 from rrtdm_cli.stages.stage import Job
 from rrtdm_cli.storage.keys import TextIndex
-from rrtdm_cli.storage.tables import find_files, read_table
+from rrtdm_cli.storage.table_format import TableFormat
+from rrtdm_cli.storage.tables import Table, find_files, read_table
 
 
 def read_proofs(job: Job, entry: Deregression, animals: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each bull's row of the pedigree, and his proofs and daughter contributions (bulls, traits), NaN for none."""
     traits, paths = entry.traits or [], find_files(job.config.file.parent, entry.file or [])
     weights = [f"{trait}_edc" for trait in traits]
-    table = read_table(paths, entry.table_format(f"deregress.{job.name}"), ids=["animal"], numbers=traits + weights)
+    form = entry.table_format(f"deregress.{job.name}")
+    if Table(paths, form, ["animal", *traits, *weights]).interbull == "300":
+        table = _one_line_a_bull(paths, form, traits)
+    else:
+        table = read_table(paths, form, ids=["animal"], numbers=traits + weights)
     values, contributions = (np.column_stack([table[name].to_numpy() for name in names]) for names in (traits, weights))
 
     def refuse(faulty: np.ndarray, cause: str, cure: str) -> None:
@@ -41,3 +49,27 @@ def read_proofs(job: Job, entry: Deregression, animals: pa.ChunkedArray) -> tupl
                 "deregress %s: %s proofs of %s have no daughters, and count as none", job.name, f"{count:,}", trait
             )
     return bulls, np.where(contributions > 0, values, np.nan), contributions
+
+
+def _one_line_a_bull(paths: list[Path], form: TableFormat, traits: list[str]) -> pa.Table:
+    """Interbull's file 300 has a line for each bull and trait."""
+    lines = read_table(paths, form, ids=["animal", "trait"], numbers=["proof", "edc"])
+    codes, place = pc.unique(lines["trait"]).drop_null().to_pylist(), ", ".join(map(str, paths))
+    if absent := [trait for trait in traits if trait not in codes]:
+        raise InputError(f"{place}: has no trait `{absent[0]}`; in `{form.key}.traits`, use {', '.join(codes)}")
+    if others := [code for code in codes if code not in traits]:
+        log.info("%s: the lines of %s are not used", place, ", ".join(others))
+    lines = lines.filter(pc.field("trait").isin(traits))
+    index = TextIndex()
+    bull = index.add(lines["animal"])
+    columns = {"animal": index.keys(), "line": lines["line"].take(np.unique(bull, return_index=True)[1])}
+    for trait in traits:
+        rows = np.flatnonzero(pc.equal(lines["trait"], trait).to_numpy())
+        row_of_bull = np.full(len(index), -1)
+        row_of_bull[bull[rows]] = rows
+        if len(repeated := rows[row_of_bull[bull[rows]] != rows]):
+            line, animal = (lines[name][int(repeated[0])] for name in ("line", "animal"))
+            raise InputError(f"{place}, line {line}: {animal} has another proof of {trait}; keep one population's")
+        own = lines.take(pa.array(row_of_bull, mask=row_of_bull < 0))
+        columns |= {trait: own["proof"], f"{trait}_edc": own["edc"]}
+    return pa.table(columns)

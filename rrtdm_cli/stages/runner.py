@@ -45,7 +45,7 @@ def fresh_job(
     with Locks(output) as locks:
         inspector = Inspector(config, output, locks)
         for status in inspector.needed(stages, name):
-            _require_fresh(status)
+            require_fresh(status)
         present = frozenset(status.stage for status in inspector.optional(optional, name) if status.state == "fresh")
         yield Job(config, output, name, present)
 
@@ -58,7 +58,9 @@ def check_names(config: Config, names: Sequence[str]) -> None:
 
 
 def _chosen(config: Config, stage: str, names: Sequence[str]) -> list[str | None]:
-    return [name for name in stage_module(stage).jobs(config) if name is None or not names or name in names]
+    module = stage_module(stage)
+    joint = module.joint_jobs(config) if hasattr(module, "joint_jobs") and not names else []
+    return [name for name in module.jobs(config) if name is None or not names or name in names] + joint
 
 
 def _run(config: Config, output: Path, stages: list[str], names: Sequence[str], force: bool) -> None:
@@ -82,7 +84,7 @@ def _run(config: Config, output: Path, stages: list[str], names: Sequence[str], 
 
 def _update(status: Status, inspector: Inspector, locks: Locks, force: bool) -> None:
     for earlier in status.waits_for:
-        _require_fresh(earlier)
+        require_fresh(earlier)
     for earlier in status.left_out:
         log.warning("%s: %s is left out, as it is stale (%s)", status.label, earlier.label, earlier.why)
     if status.state == "fresh" and not force:
@@ -95,7 +97,7 @@ def _update(status: Status, inspector: Inspector, locks: Locks, force: bool) -> 
         locks.share(status.folder)
 
 
-def _require_fresh(status: Status) -> None:
+def require_fresh(status: Status) -> None:
     if status.state != "fresh":
         first = status.first_to_run
         why = f" ({first.why})" if first.reasons else ""

@@ -4,6 +4,7 @@ A stage is a module with:
 
 - `FORMAT`, the version of the files that it writes;
 - `jobs(config)`: the names that it runs for, `[None]` if it runs once, or `[]` if it does not apply;
+- perhaps `joint_jobs(config)`: more names, for results across all the models, which `--model` leaves out;
 - `inputs(job)`: everything that its result depends on;
 - `build(job, folder)`, which fills an empty folder and returns entries for the manifest, `counts` among them.
 """
@@ -37,6 +38,9 @@ class Job:
         """A stage's finished folder."""
         return self.output / stage if stage in RUN_ONCE else self.output / stage / str(self.name)
 
+    def of_model(self, name: str) -> "Job":
+        return Job(self.config, self.output, name)
+
     def checkpoint(self, stage: str) -> Path:
         """A folder that outlives a failed run. The runner empties it when the inputs change or the stage is done."""
         return self.output / ".checkpoints" / stage / str(self.name)
@@ -48,3 +52,4 @@ class Inputs:
     files: list[Path] = field(default_factory=list)  # the user's
     stages: list[str] = field(default_factory=list)  # earlier stages that must be fresh
     optional: list[str] = field(default_factory=list)  # earlier stages that are used if they have run
+    of_models: list[tuple[str, str]] = field(default_factory=list)  # like `stages`, for a joint job: stage and model

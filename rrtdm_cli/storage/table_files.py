@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.progress import log
 from rrtdm_cli.storage.cells import TEXT, CellCutter, keep_quotes_whole, one_array, tidy, without
+from rrtdm_cli.storage.interbull_layouts import interbull_cells, interbull_format, interbull_kind
 from rrtdm_cli.storage.layout import find_layout, folded
 from rrtdm_cli.storage.table_format import MAX_COLUMNS, TableFormat
 from rrtdm_cli.storage.text import reading, text_blocks
@@ -45,6 +46,9 @@ class TableFile:
         self.separator = ""
         with reading(path), path.open("rb") as file:
             self._is_parquet = file.read(5) == b"PAR1\x15"
+        self.interbull = None if self._is_parquet else interbull_kind(path, form)
+        if self.interbull:
+            self.form = form = interbull_format(self.interbull, form)
         if self._is_parquet:
             with self._reading_parquet():
                 self._metadata = pq.read_metadata(path)
@@ -120,8 +124,16 @@ class TableFile:
 
     def _text_pieces(self, positions: list[int]) -> Iterator[Piece]:
         cutter = CellCutter(self.path, self._layout, self.form)
+
+        def cut(line: int, block: bytes) -> tuple[list[pa.Array], np.ndarray]:
+            if not self.interbull:
+                return cutter.cut(line, block, positions)
+            cells, lines = cutter.cut(line, block, range(len(self._layout.names)))
+            cells = interbull_cells(self.interbull, self.path, cells, lines)
+            return [cells[position] for position in positions], lines
+
         for line, block in keep_quotes_whole(self._data_blocks()):
-            yield partial(cutter.cut, line, block, positions)
+            yield partial(cut, line, block)
 
     def _data_blocks(self) -> Iterator[tuple[int, bytes]]:
         for line, block in text_blocks(self.path, self.form.encoding, BLOCK_BYTES):

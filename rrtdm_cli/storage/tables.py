@@ -124,6 +124,7 @@ class Table:
         first = TableFile(self.paths[0], self.form, expected, positional)
         expected = dict.fromkeys([*expected, *first.types])
         self._files = [first, *(TableFile(path, self.form, expected, positional) for path in self.paths[1:])]
+        self.interbull = first.interbull  # 200 or 300, if it is such a file
         self._notations = [Notation(file) for file in self._files]
         for file in self._files:
             if different := set(file.types) ^ set(first.types):

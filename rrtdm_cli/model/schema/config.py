@@ -10,8 +10,10 @@ from rrtdm_cli.model.schema.estimate import Estimate
 from rrtdm_cli.model.schema.inputs import PedigreeSource, Records
 from rrtdm_cli.model.schema.models import Model
 from rrtdm_cli.model.schema.proofs import Deregression, Reliability, YieldDeviations
+from rrtdm_cli.model.schema.publication import Export
 from rrtdm_cli.model.schema.section import Name, Section
 from rrtdm_cli.model.schema.solver import Solver
+from rrtdm_cli.model.schema.validation import Validation
 from rrtdm_cli.model.structure import Structure
 
 
@@ -39,6 +41,8 @@ class Config(Section):
     reliability: Reliability = Reliability()
     dyd: YieldDeviations = YieldDeviations()
     deregress: dict[Name, Deregression] = Field(default_factory=dict)
+    export: Export = Export()
+    validation: Validation = Validation()
     estimate: Estimate = Estimate()
 
     _file: Path = PrivateAttr(default=Path("evaluation.yaml"))
@@ -53,6 +57,8 @@ class Config(Section):
         for name, entry in self.deregress.items():
             if entry.file is None and name not in self.models:
                 raise ValueError(f"deregress.{name}: there is no such model; name it after one, or give it `proofs`")
+        for fault in self.export.faults(list(self.models)):
+            raise ValueError(fault)
         return self
 
     @property

@@ -1,0 +1,205 @@
+"""Interbull's tests I to IV, and the regression of whole on partial data.
+
+Values come in genetic standard deviations, on the breeding value scale.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rrtdm_cli.model.schema.validation import Validation
+
+_NORMAL_95 = 1.959964
+_LEAST_YEARS = 4
+# Added to the gain in reliability, whose inverse weighs a bull: proofs also move when relatives' data grow.
+_OTHER_CHANGE = 0.02
+
+
+@dataclass(frozen=True)
+class Outcome:
+    test: str
+    count: int  # of bulls or cows
+    statistic: float | None = None  # None if the test does not apply
+    limit: float | None = None
+    passed: bool | None = None
+    interval: tuple[float, float] | None = None  # 95%
+    note: str = ""
+
+    @property
+    def result(self) -> str:
+        if self.statistic is None:
+            return "not applicable"
+        return "no limit" if self.passed is None else "passed" if self.passed else "failed"
+
+
+@dataclass(frozen=True)
+class BullYears:
+    """One entry for each bull and year in which daughters of his first calved."""
+
+    bull: np.ndarray
+    year: np.ndarray
+    daughters: np.ndarray
+    deviation: np.ndarray
+
+
+@dataclass(frozen=True)
+class AddedDaughters:
+    """One entry for each bull that had daughters in the truncated data."""
+
+    bull: np.ndarray
+    earlier: np.ndarray  # the daughters then
+    mean_year: np.ndarray  # of their first calvings
+    added: np.ndarray  # (bulls, years): first calvers in each year since
+    first_year: int  # of those
+
+
+@dataclass(frozen=True)
+class YearlyVariances:
+    year: np.ndarray
+    animals: np.ndarray
+    variance: np.ndarray  # as a share of the model's
+    standard_error: np.ndarray
+
+
+def first_lactation_trend(year: np.ndarray, whole: np.ndarray, first: np.ndarray, keys: Validation) -> Outcome:
+    """Method I: the trend of bulls' proofs from all lactations, less that from first lactations."""
+    recent = (year >= 0) & (year > year.max(initial=0) - keys.birth_years)
+    year, difference = year[recent], (whole - first)[recent]
+    if len(year) < keys.least_bulls or len(np.unique(year)) < _LEAST_YEARS:
+        return _too_few("I", len(year), f"{keys.least_bulls} bulls from {_LEAST_YEARS} birth years")
+    slope, interval = _slope(year - year.mean(), difference - difference.mean(), np.ones(len(year)), None)
+    limit = keys.limits.first_lactation
+    return Outcome("I", len(year), slope, limit, abs(slope) < limit, interval)
+
+
+def daughter_deviation_trend(cells: BullYears, keys: Validation) -> Outcome:
+    """Method II: the yearly change within bulls of their daughters' deviations, which are half a breeding value."""
+    _, bull, years = np.unique(cells.bull, return_inverse=True, return_counts=True)
+    if (count := int(np.sum(years > 1))) < keys.least_bulls:
+        return _too_few("II", count, f"{keys.least_bulls} bulls with daughters from two years or more")
+    year, deviation = (_within(bull, one, cells.daughters) for one in (cells.year, cells.deviation / 2))
+    slope, interval = _slope(year, deviation, cells.daughters, bull)
+    limit = keys.limits.daughter_deviations
+    return Outcome("II", count, slope, limit, abs(slope) < limit, interval)
+
+
+def added_daughter_effect(
+    bulls: AddedDaughters, whole: np.ndarray, partial: np.ndarray, heritability: float, keys: Validation
+) -> Outcome:
+    """Method III: δ in whole = a + b·partial + δ·t, t being the added daughters' share times their delay in years."""
+    total = bulls.earlier + bulls.added.sum(axis=1)
+    if (count := int(np.sum(total >= bulls.earlier + keys.daughters))) < keys.least_bulls:
+        return _too_few("III", count, f"{keys.least_bulls} proven bulls with {keys.daughters} more daughters since")
+    years = bulls.first_year + np.arange(bulls.added.shape[1])
+    delay = np.sum(bulls.added * (years - bulls.mean_year[:, None]), axis=1) / total
+    ratio = (4 - heritability) / heritability
+    weights = 1 / (total / (total + ratio) - bulls.earlier / (bulls.earlier + ratio) + _OTHER_CHANGE)
+    design = np.column_stack([np.ones(len(total)), partial - partial.mean(), delay])
+
+    def effect(copies: np.ndarray) -> float:
+        weighted = design.T * (weights * copies)
+        return float(np.linalg.lstsq(weighted @ design, weighted @ whole, rcond=None)[0][2])
+
+    generator, size = np.random.default_rng(keys.seed), len(total)
+    draws = [effect(np.bincount(generator.integers(size, size=size), minlength=size)) for _ in range(keys.samples)]
+    low, high = np.quantile(draws, [0.025, 0.975]).tolist()
+    return _if_significant("III", count, effect(np.ones(size)), keys.limits.added_daughters, (low, high))
+
+
+def mendelian_variances(
+    year: np.ndarray,
+    sampling: np.ndarray,
+    prior: np.ndarray,
+    information: np.ndarray,
+    parents_error: np.ndarray,
+    keys: Validation,
+) -> YearlyVariances:
+    """The mean of (m² + PEV(m)) / δ by birth year, for estimated Mendelian `sampling` terms m of `prior` variance δ.
+
+    The animal's records and progeny measure parent average + m with the precision `information`, and the parent
+    average has the error variance `parents_error`. So var(m̂) = δ² / (δ + parents_error + 1 / information).
+    """
+    explained = prior * information / (1 + (prior + parents_error) * information)
+    terms = np.square(sampling) / prior + 1 - explained
+    years, place, count = np.unique(year, return_inverse=True, return_counts=True)
+    mean = np.bincount(place, terms) / count
+    error = np.sqrt(np.bincount(place, np.square(terms - mean[place])) / np.maximum(count - 1, 1) / count)
+    used = (years >= 0) & (count >= keys.least_a_year)
+    used &= years > years[used].max(initial=0) - keys.birth_years
+    return YearlyVariances(years[used], count[used], mean[used], error[used])
+
+
+def variance_trend(test: str, yearly: YearlyVariances, keys: Validation) -> Outcome:
+    """Method IV: the slope of the yearly variances, as a share of their mean. Outlying years are only named."""
+    from scipy.special import ndtri
+
+    count = int(yearly.animals.sum())
+    if len(yearly.year) < _LEAST_YEARS or count < keys.least_bulls:
+        return _too_few(test, count, f"{_LEAST_YEARS} birth years of {keys.least_a_year} animals with both parents")
+    year = yearly.year - np.average(yearly.year, weights=yearly.animals)
+    mean = np.average(yearly.variance, weights=yearly.animals)
+    leverage = yearly.animals * year / (yearly.animals @ np.square(year)) / mean
+    slope, error = float(leverage @ yearly.variance), float(np.linalg.norm(leverage * yearly.standard_error))
+    gap = np.abs(yearly.variance - mean * (1 + slope * year))
+    outlying = (gap > -ndtri(0.025 / len(year)) * yearly.standard_error) & (gap > keys.outlier_tolerance * mean)
+    note = f"outlying years: {' '.join(map(str, yearly.year[outlying]))}" if outlying.any() else ""
+    return _if_significant(test, count, slope, keys.limits.variance, _interval(slope, error), note=note)
+
+
+def whole_on_partial(
+    year: np.ndarray, sire: np.ndarray, whole: np.ndarray, partial: np.ndarray, keys: Validation
+) -> list[Outcome]:
+    """Legarra and Reverter's statistics, for animals whose records all came later. Both values are on one base.
+
+    Dispersion and accuracy are within birth years, as the trend would flatter both. Half sibs err together.
+    """
+    count, ones = len(year), np.ones(len(year))
+    cohort, family = (np.unique(one, return_inverse=True)[1] for one in (year, sire))
+    before, after = _within(cohort, partial, ones), _within(cohort, whole, ones)
+    if count < keys.least_cows or family.max() + 1 < keys.least_bulls or not before.any():
+        need = f"{keys.least_cows} cows by {keys.least_bulls} sires whose first records came later"
+        return [_too_few(test, count, need) for test in ("bias", "dispersion", "accuracy")]
+    bias, around_bias = _slope(ones, partial - whole, ones, family)
+    slope, around_slope = _slope(before, after, ones, family)
+    correlation = float(before @ after / np.linalg.norm(before) / np.linalg.norm(after))
+    return [
+        _if_significant("bias", count, bias, keys.limits.bias, around_bias),
+        _if_significant("dispersion", count, slope, keys.limits.dispersion, around_slope, expected=1.0),
+        Outcome("accuracy", count, correlation),
+    ]
+
+
+def _too_few(test: str, count: int, need: str) -> Outcome:
+    return Outcome(test, count, note=f"needs {need}")
+
+
+def _if_significant(
+    test: str,
+    count: int,
+    statistic: float,
+    limit: float,
+    interval: tuple[float, float],
+    expected: float = 0.0,
+    note: str = "",
+) -> Outcome:
+    within, chance = abs(statistic - expected) < limit, interval[0] <= expected <= interval[1]
+    notes = [note, "beyond the limit, but not significant" if chance and not within else ""]
+    return Outcome(test, count, statistic, limit, within or chance, interval, "; ".join(filter(None, notes)))
+
+
+def _within(group: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return values - (np.bincount(group, values * weights) / np.bincount(group, weights))[group]
+
+
+def _slope(
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray, cluster: np.ndarray | None
+) -> tuple[float, tuple[float, float]]:
+    """Through the origin, with an interval that lets the errors of a `cluster` be correlated."""
+    leverage = weights * x / (weights @ np.square(x))
+    slope = float(leverage @ y)
+    errors = leverage * (y - slope * x)
+    return slope, _interval(slope, float(np.linalg.norm(errors if cluster is None else np.bincount(cluster, errors))))
+
+
+def _interval(estimate: float, error: float) -> tuple[float, float]:
+    return estimate - _NORMAL_95 * error, estimate + _NORMAL_95 * error

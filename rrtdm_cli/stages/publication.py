@@ -1,0 +1,81 @@
+"""What `export`, `validate` and `report` all need to know of a model's published values."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from rrtdm_cli.errors import InputError
+from rrtdm_cli.model.faults import suggest
+from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.pedigree.pedigree import Pedigree
+from rrtdm_cli.proofs.expressions import published_values
+from rrtdm_cli.proofs.publication import combined_names
+from rrtdm_cli.stages.params import load_covariances
+from rrtdm_cli.stages.solutions import coefficient_batches
+from rrtdm_cli.stages.stage import Job
+from rrtdm_cli.storage.arrays import load_arrays
+
+
+def genetic_models(config: Config) -> list[str]:
+    return [name for name, model in config.models.items() if model.effects_of("genetic")]
+
+
+def check_values(config: Config, key: str, names: Sequence[str], known: Sequence[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(f"{config.file}: {key}: `{name}` is not among these values; {suggest(name, list(known))}")
+
+
+def main_value(job: Job) -> str:
+    """The published value that stands for the model."""
+    names = combined_names(published_values(job.config.structure(str(job.name))))
+    name = job.config.export.main.get(str(job.name), names[0])
+    check_values(job.config, f"export.main.{job.name}", [name], names)
+    return name
+
+
+def leading_values(job: Job) -> list[str]:
+    """The main value, and the first of each other trait."""
+    published = published_values(job.config.structure(str(job.name)))
+    by_trait: dict[str, str] = {}
+    for name in (main_value(job), *combined_names(published)):
+        by_trait.setdefault(published.traits[published.names.index(name)], name)
+    return [name for trait, name in by_trait.items() if trait or name == main_value(job)]
+
+
+def value_weights(job: Job, names: Sequence[str]) -> np.ndarray:
+    """(names, genetic coefficients)."""
+    published = published_values(job.config.structure(str(job.name)))
+    return published.weights[[published.names.index(name) for name in names]]
+
+
+def load_values(job: Job, names: Sequence[str]) -> np.ndarray:
+    """(names, animals), as solved: without the shift to the base."""
+    weights, effects = value_weights(job, names), job.config.structure(str(job.name)).genetic
+    return np.hstack([weights @ coefficients for coefficients in coefficient_batches(job, effects)])
+
+
+def genetic_deviations(job: Job, names: Sequence[str]) -> np.ndarray:
+    structure = job.config.structure(str(job.name))
+    loadings = load_covariances(job).loadings(structure, structure.genetic)
+    return np.linalg.norm(value_weights(job, names) @ np.vstack([loadings[name] for name in structure.genetic]), axis=1)
+
+
+def load_pedigree(job: Job) -> Pedigree:
+    return load_arrays(job.folder("peddys") / "numbers", Pedigree)
+
+
+def pedigree_column(job: Job, name: str) -> pa.ChunkedArray:
+    return pq.read_table(job.folder("peddys") / "pedigree.parquet", columns=[name])[name]
+
+
+def load_males(job: Job) -> np.ndarray:
+    return pc.equal(pedigree_column(job, "sex"), "M").fill_null(False).to_numpy()
+
+
+def load_birth_years(job: Job) -> np.ndarray:
+    """As given, and not as inferred for the groups; -1 for none."""
+    return pedigree_column(job, "birth_year").fill_null(-1).to_numpy()
