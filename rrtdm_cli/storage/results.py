@@ -87,3 +87,12 @@ def _as_text_cells(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if not _is_text(column) or not pc.any(pc.match_substring_regex(column, _FORMULA_START)).as_py():
         return column
     return pc.replace_substring_regex(column, f"({_FORMULA_START})", "'\\1", max_replacements=1)
+
+
+def read_rows(path: Path, columns: list[str], rows: np.ndarray) -> pa.Table:
+    """A few rows of a large Parquet file, in the order given."""
+    file = pq.ParquetFile(path)
+    starts = np.cumsum([0, *(file.metadata.row_group(group).num_rows for group in range(file.num_row_groups))])
+    group = np.searchsorted(starts, rows, side="right") - 1
+    parts = [file.read_row_group(one, columns).take(rows[group == one] - starts[one]) for one in np.unique(group)]
+    return pa.concat_tables(parts).take(np.argsort(np.argsort(group, kind="stable")))

@@ -1,0 +1,49 @@
+"""How breeding values move between two evaluations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+UNEXPLAINED = 4  # standard deviations of a move
+# Allowed on top of the gain in reliability, which is approximate and misses distant relatives' news.
+_LEEWAY = 0.01
+
+
+@dataclass(frozen=True)
+class Moves:
+    shift: float  # of the base
+    move: np.ndarray  # without it
+    surprise: np.ndarray | None  # the move in its own standard deviations
+
+
+def moves(before: np.ndarray, now: np.ndarray, anchors: np.ndarray, gain: np.ndarray | None, sd: float) -> Moves:
+    """New data move a value with the variance sd² × its `gain` in reliability. The `anchors` show the base's shift."""
+    move = now - before
+    shift = float(np.median(move[anchors] if anchors.any() else move))
+    move -= shift
+    return Moves(shift, move, None if gain is None else move / (sd * np.sqrt(np.abs(gain) + _LEEWAY)))
+
+
+def agreement(before: np.ndarray, now: np.ndarray) -> tuple[float, float]:
+    """The correlation, and the regression of now on before; NaN where they are undefined."""
+    if len(before) < 3 or not np.ptp(before) or not np.ptp(now):
+        return np.nan, np.nan
+    before, now = before - before.mean(), now - now.mean()
+    product, squares = float(before @ now), float(before @ before)
+    return product / float(np.sqrt(squares * (now @ now))), product / squares
+
+
+def largest(values: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
+    """The places of the `count` largest of those that `among` marks, largest first."""
+    places = np.flatnonzero(among)
+    if len(places) > count:
+        places = places[values[places] >= np.partition(values[places], -count)[-count]]
+    return places[np.argsort(-values[places], kind="stable")[:count]]
+
+
+def yearly_means(year: np.ndarray, values: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The years that have animals, their counts and their means. An unknown year is negative."""
+    among = among & (year >= 0)
+    counts = np.bincount(year[among])
+    years = np.flatnonzero(counts)
+    return years, counts[years], np.bincount(year[among], values[among])[years] / counts[years]

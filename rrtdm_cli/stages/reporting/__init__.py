@@ -1,0 +1,1 @@
+"""Gather the report's chapters from the stages' folders."""
