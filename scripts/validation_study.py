@@ -32,7 +32,7 @@ def plant(fault: str, folder: Path) -> list[str]:
         single = {"permanent": np.diag([6.0, 1.2, 0.5]), "genetic": np.diag([5.5, 0.7, 0.3])}
         effects += [f"models.milk.effects.{name}.per_parity=false" for name in single]
         return effects + [f"models.milk.covariances.{name}={matrix.tolist()}" for name, matrix in single.items()]
-    if fault == "heritability":  # the genetic and the permanent curves swap sizes, and more
+    if fault == "heritability":  # the model has twice the genetic variance, and a fifth of the permanent
         model = load_config(folder / "evaluation.yaml").models["milk"]
         scales = {"genetic": 2.0, "permanent": 0.2}
         matrices = {name: scale * np.array(model.covariances[name], float) for name, scale in scales.items()}

@@ -141,7 +141,9 @@ def variance_trend(test: str, yearly: YearlyVariances, keys: Validation) -> Outc
     leverage = yearly.animals * year / (yearly.animals @ np.square(year)) / mean
     slope, error = float(leverage @ yearly.variance), float(np.linalg.norm(leverage * yearly.standard_error))
     gap = np.abs(yearly.variance - mean * (1 + slope * year))
-    outlying = (gap > -ndtri(0.025 / len(year)) * yearly.standard_error) & (gap > keys.outlier_tolerance * mean)
+    # Pooled, since a year whose terms happen to be small also seems to have a small error.
+    pooled = np.sqrt(np.sum(np.square(yearly.animals * yearly.standard_error)) / count / yearly.animals)
+    outlying = (gap > -ndtri(0.025 / len(year)) * pooled) & (gap > keys.outlier_tolerance * mean)
     note = f"outlying years: {' '.join(map(str, yearly.year[outlying]))}" if outlying.any() else ""
     return _if_significant(test, count, slope, keys.limits.variance, _interval(slope, error), note=note)
 

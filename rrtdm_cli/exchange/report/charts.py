@@ -36,6 +36,7 @@ _STYLE: dict[Any, Any] = {
 _MARKS: dict[str, dict[str, Any]] = {
     "line": {},
     "dashed": {"linestyle": "--", "linewidth": 1.1},
+    "faint": {"linestyle": ":", "linewidth": 0.9, "alpha": 0.6},
     "dots": {"linestyle": "", "marker": "o", "markersize": 2.2},
     "joined": {"marker": "o", "markersize": 2.6},
     "steps": {"drawstyle": "steps-mid"},
@@ -58,6 +59,9 @@ def lines(caption: str, series: Sequence[Series], x: str, y: str, scale: str = "
         axes = figure.subplots()
         _draw(axes, series)
         axes.set(xlabel=x, ylabel=y, yscale="log" if scale == "log" else "linear")
+        if scale == "log":  # the usual labels are formulas, which are switched off
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.tick_params(axis="y", which="minor", labelleft=False)
         if scale == "from_zero":
             axes.set_ylim(0, axes.dataLim.y1 * 1.08 if axes.dataLim.y1 > 0 else 1)
         _legend(figure, axes, series)

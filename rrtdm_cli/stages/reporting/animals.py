@@ -139,17 +139,21 @@ def _bull_curves(exported: Exported, rows: np.ndarray, ids: list[str]) -> list[C
 
     solved = read_rows(job.folder("solve") / f"{effect}.parquet", names, rows)
     genetic = curves(solved, base_coefficients(job)[first : first + len(names)])
-    deviations = np.full(genetic.shape, np.nan)
+    deviations, official = np.full(genetic.shape, np.nan), np.zeros(genetic.shape[:2], bool)
     if "dyd" in job.present and effect == structure.direct[0]:
-        table = pq.read_table(job.folder("dyd") / "bulls.parquet", columns=["animal", *names])
-        deviations = curves(table.take(pc.index_in(pa.array(ids, table["animal"].type), table["animal"])))
+        table = pq.read_table(job.folder("dyd") / "bulls.parquet")
+        table = table.take(pc.index_in(pa.array(ids, table["animal"].type), table["animal"]))
+        ends = [f"_p{p + 1}" for p in range(genetic.shape[1])] if job.model.effects[effect].per_parity else [""]
+        official = np.column_stack([table[f"official{end}"].fill_null(False).to_numpy() for end in ends])
+        deviations = curves(table)
     titled = []
-    for animal, own, daughters in zip(ids, genetic, deviations, strict=True):
+    for animal, own, daughters, sure in zip(ids, genetic, deviations, official, strict=True):
         series = [Series(parity_label(parity, len(own)), times, curve, parity) for parity, curve in enumerate(own)]
-        titled.append((animal, series + [Series("", times, curve, p, "dashed") for p, curve in enumerate(daughters)]))
+        series += [Series("", times, curve, p, "dashed" if sure[p] else "faint") for p, curve in enumerate(daughters)]
+        titled.append((animal, series))
     # The deviations of a few daughters can be wild, and must not flatten every curve.
     usual = np.append(deviations[~np.isnan(deviations)], genetic)
     low, high = min(genetic.min(), np.quantile(usual, 0.02), 0), max(genetic.max(), np.quantile(usual, 0.98), 0)
     margin = 0.06 * (high - low) or 1
-    caption = f"Genetic curves of {trait} (solid) and daughter yield deviations (dashed), on the breeding value scale"
+    caption = f"Genetic curves of {trait} (solid) and daughter yield deviations (dashed; dotted if not official)"
     return charts.panels(caption, titled, time.column, (low - margin, high + margin), 4)

@@ -75,7 +75,7 @@ def write_report(config: Config, output: Path, names: Sequence[str], previous: P
         solved = "Converged" if models else "No model to solve"
         page = Page(
             title=f"Genetic evaluation: {config.file.name}",
-            provenance=f"rrtdm {__version__} · {datetime.now(UTC):%Y-%m-%d %H:%M} UTC · results in {output}",
+            provenance=f"rrtdm {__version__} · {datetime.now(UTC):%Y-%m-%d %H:%M} UTC · output folder: {output}",
             converged=not failed,
             verdict=f"Not converged: {', '.join(failed)}" if failed else solved,
             counts={label: prep[key] for label, key in counts.items() if key in prep}
@@ -132,7 +132,7 @@ def _add_convergence(chapter: Chapter, job: Job, solve: Manifest, counts: dict[s
     series = []
     for colour, name in enumerate(["estimated_error", "relative_residual"]):
         values = history[name].to_numpy().astype(float)
-        shown = np.isfinite(values) & (values > 0)
+        shown = np.isfinite(values) & (values > 0) & (history["round"].to_numpy() > 0)
         series.append(charts.Series(name.replace("_", " "), history["round"].to_numpy()[shown], values[shown], colour))
     rows = [("records used", counts["records"]), ("animals with records", counts["cows"])]
     rows += [(f"records left out, with {reason}", count) for reason, count in counts["left_out"].items()]
