@@ -20,6 +20,7 @@ from rrtdm_cli.model.faults import suggest
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.progress import log, progress
 from rrtdm_cli.solvers.conjugate_gradients import Fit, Iteration, iterate
+from rrtdm_cli.solvers.definedness import count_undefined, nearly_dependent_effects
 from rrtdm_cli.solvers.footprint import relaxation_bytes, solver_bytes
 from rrtdm_cli.solvers.gauss_seidel import GaussSeidel
 from rrtdm_cli.solvers.preconditioner import Preconditioner
@@ -72,6 +73,11 @@ def load_equations(job: Job, ranks: Ranks = ALONE) -> Equations:
     release_set_up(datum)
     give_back_memory()
     design = make_design(structure, load_covariances(job), datum)
+    for effect in nearly_dependent_effects(design):
+        raise InputError(
+            f"{job.config.file}: models.{job.name}.effects.{effect}.basis: its terms are too nearly dependent to be "
+            "solved exactly; centre the covariates, or use fewer terms or a Legendre basis"
+        )
     _require_memory(job, sum(on_this_machine(ranks, solver_bytes(design, datum))))
     return Equations(structure, design, datum, group_variance(job.config))
 
@@ -144,7 +150,9 @@ def _conjugate_gradients(job: Job, equations: Equations) -> tuple[Fit, Entries, 
     solver, checkpoints = job.config.solver, _checkpoints(job, equations)
     state = checkpoints.load(Iteration)
     x = _start(job, equations) if state is None else state.x
-    system = RecordSystem(equations, Preconditioner(equations))
+    preconditioner = Preconditioner(equations)
+    _warn_of_undefined_values(job, equations, preconditioner)
+    system = RecordSystem(equations, preconditioner)
     state = state or Iteration.start(system, x)
     release_set_up(equations.datum)
     give_back_memory()
@@ -158,6 +166,7 @@ def _conjugate_gradients(job: Job, equations: Equations) -> tuple[Fit, Entries, 
 def _relaxation(job: Job, equations: Equations) -> tuple[Fit, Entries, float]:
     solver, design, datum = job.config.solver, equations.design, equations.datum
     _require_memory(job, solver_bytes(design, datum) + relaxation_bytes(design, datum, solver.accelerates))
+    _warn_of_undefined_values(job, equations)
     scheme, checkpoints = _scheme(job, equations), _checkpoints(job, equations)
     state = checkpoints.load(Relaxation) or Relaxation.start(equations, _start(job, equations), solver.accelerates)
 
@@ -166,6 +175,18 @@ def _relaxation(job: Job, equations: Equations) -> tuple[Fit, Entries, float]:
         fit = relax(equations, scheme, state, stop, solver.criterion, solver.accelerates, after_round)
     criteria = zip(job.model.effects, state.criteria.T, strict=True)
     return fit, {f"{effect}_criterion": pa.array(values, from_pandas=True) for effect, values in criteria}, began
+
+
+def _warn_of_undefined_values(job: Job, equations: Equations, preconditioner: Preconditioner | None = None) -> None:
+    if np.isfinite(group_variance(job.config)) or not equations.structure.genetic:
+        return
+    if count := count_undefined(equations, preconditioner or Preconditioner(equations), Stop().max_rounds):
+        log.warning(
+            "solve %s: the breeding values of %s animals are arbitrary, as their fixed groups are confounded or have "
+            "no recorded descendants; merge such groups, or give `pedigree.groups.variance` a number",
+            job.name,
+            f"{count:,}",
+        )
 
 
 def _scheme(job: Job, equations: Equations) -> Scheme:

@@ -182,3 +182,31 @@ def test_solve_refuses_before_it_allocates(rrtdm, evaluated, monkeypatch):
     monkeypatch.setattr("rrtdm_cli.storage.memory._limits", lambda root: [(10**6, "the machine")])
     assert "the machine has 1 MB free" in rrtdm("solve", evaluated, "--force", status=2).stderr
     assert json.loads((evaluated.parent / "results/solve/milk/manifest.json").read_text())["converged"]
+
+
+def test_values_that_fixed_groups_leave_open_are_counted(rrtdm, tmp_path):
+    case = random_case(51, groups="fixed")
+    assert "arbitrary" not in rrtdm("run", case.write(tmp_path), "--until", "solve").stderr
+    case.config["pedigree"]["groups"]["named"].append("G3")
+    case.pedigree += [
+        {"animal": "import", "sire": "G3", "dam": "G3"},
+        {"animal": "calf", "sire": "import", "dam": "A1"},
+    ]
+    assert "of 2 animals are arbitrary" in rrtdm("run", case.write(tmp_path), "--until", "solve").stderr
+
+
+def test_nearly_dependent_covariates_are_refused(rrtdm, tmp_path):
+    year = 2000.0 + np.arange(12) % 4
+    basis = {"type": "columns", "columns": ["born", "square"]}
+    effects = {"mean": {"type": "fixed"}, "trend": {"type": "fixed", "basis": basis}}
+    model, pedigree = {"traits": ["y"], "effects": effects, "residual": 1}, {"animal": [1], "sire": [0], "dam": [0]}
+    for centre, status in ((0, 2), (2000, 0)):
+        records = {
+            "animal": np.arange(1, 13),
+            "born": year - centre,
+            "square": (year - centre) ** 2,
+            "y": (year - 2000) ** 2,
+        }
+        said = rrtdm("run", file := write_model(tmp_path, records, pedigree, model), status=status).stderr
+        assert ("centre the covariates" in said) == bool(status)
+    assert column(file, "solve/m/trend.parquet", "y_c1") == pytest.approx([1], abs=1e-3)
