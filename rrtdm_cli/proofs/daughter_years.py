@@ -63,10 +63,11 @@ def added_daughters(
     chosen: np.ndarray, sire: np.ndarray, year: np.ndarray, earlier: np.ndarray, cut: int, years: int
 ) -> AddedDaughters:
     """`earlier` cows have records up to the year `cut`. One that calved by then but was tested later counts as new."""
-    known = (sire >= 0) & chosen[sire] & (year >= 0)
-    bulls, place, count = np.unique(sire[known & earlier], return_inverse=True, return_counts=True)
-    mean_year = np.bincount(place, year[known & earlier]) / count
-    new = known & ~earlier & np.isin(sire, bulls)
+    old = (sire >= 0) & chosen[sire] & earlier
+    bulls, place, count = np.unique(sire[old], return_inverse=True, return_counts=True)
+    dated, total = (np.bincount(place, terms) for terms in (year[old] >= 0, np.maximum(year[old], 0)))
+    mean_year = np.divide(total, dated, out=np.zeros(len(bulls)), where=dated > 0)
+    new = (year >= 0) & ~earlier & np.isin(sire, bulls)
     cell = np.searchsorted(bulls, sire[new]) * years + np.clip(year[new] - cut - 1, 0, years - 1)
     added = np.bincount(cell, minlength=len(bulls) * years).reshape(len(bulls), years)
     return AddedDaughters(bulls, count, mean_year, added, cut + 1)

@@ -48,7 +48,7 @@ class AddedDaughters:
 
     bull: np.ndarray
     earlier: np.ndarray  # the daughters then
-    mean_year: np.ndarray  # of their first calvings
+    mean_year: np.ndarray  # of their first calvings; 0 if none is known
     added: np.ndarray  # (bulls, years): first calvers in each year since
     first_year: int  # of those
 
@@ -87,13 +87,17 @@ def added_daughter_effect(
     bulls: AddedDaughters, whole: np.ndarray, partial: np.ndarray, heritability: float, keys: Validation
 ) -> Outcome:
     """Method III: δ in whole = a + b·partial + δ·t, t being the added daughters' share times their delay in years."""
-    total = bulls.earlier + bulls.added.sum(axis=1)
-    if (count := int(np.sum(total >= bulls.earlier + keys.daughters))) < keys.least_bulls:
+    dated = bulls.mean_year > 0
+    earlier, added, mean_year, whole, partial = (
+        one[dated] for one in (bulls.earlier, bulls.added, bulls.mean_year, whole, partial)
+    )
+    total = earlier + added.sum(axis=1)
+    if (count := int(np.sum(total >= earlier + keys.daughters))) < keys.least_bulls:
         return _too_few("III", count, f"{keys.least_bulls} proven bulls with {keys.daughters} more daughters since")
-    years = bulls.first_year + np.arange(bulls.added.shape[1])
-    delay = np.sum(bulls.added * (years - bulls.mean_year[:, None]), axis=1) / total
+    years = bulls.first_year + np.arange(added.shape[1])
+    delay = np.sum(added * (years - mean_year[:, None]), axis=1) / total
     ratio = (4 - heritability) / heritability
-    weights = 1 / (total / (total + ratio) - bulls.earlier / (bulls.earlier + ratio) + _OTHER_CHANGE)
+    weights = 1 / (total / (total + ratio) - earlier / (earlier + ratio) + _OTHER_CHANGE)
     design = np.column_stack([np.ones(len(total)), partial - partial.mean(), delay])
 
     def effect(copies: np.ndarray) -> float:

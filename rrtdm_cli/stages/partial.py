@@ -60,11 +60,11 @@ def load_calendar(job: Job) -> Calendar:
 
 
 def first_lactations(job: Job, scratch: Path, names: Sequence[str]) -> Partial:
-    return _evaluate(job, scratch, names, "first lactations", lambda rows: _numbers(job, rows, "parity") == 1)
+    return _evaluate(job, scratch, names, "first lactations", lambda rows: _numbers(job, rows, "parity") > 1)
 
 
 def truncated(job: Job, scratch: Path, names: Sequence[str], last_year: int) -> Partial:
-    return _evaluate(job, scratch, names, f"the records up to {last_year}", lambda rows: _years(job, rows) <= last_year)
+    return _evaluate(job, scratch, names, f"the records up to {last_year}", lambda rows: _years(job, rows) > last_year)
 
 
 @dataclass(frozen=True)
@@ -79,9 +79,9 @@ class _PartialJob(Job):
 
 
 def _evaluate(
-    job: Job, scratch: Path, names: Sequence[str], what: str, keep: Callable[[pa.RecordBatch], np.ndarray]
+    job: Job, scratch: Path, names: Sequence[str], what: str, drop: Callable[[pa.RecordBatch], np.ndarray]
 ) -> Partial:
-    """`scratch` is made, and removed again."""
+    """`scratch` is made, and removed again. A record without a date or a parity is never dropped for it."""
     log.info("%s: evaluating %s alone", job.name, what)
     solver = job.config.solver.model_copy(update={"start": str(job.output.absolute())})
     part = _PartialJob(job.config.model_copy(update={"solver": solver}), job.output, job.name, scratch=scratch)
@@ -93,7 +93,7 @@ def _evaluate(
             copy.parent.mkdir(parents=True, exist_ok=True)
             with BatchWriter(copy, file.schema_arrow) as writer:
                 for rows in file.iter_batches(1 << 18):
-                    writer.add(pa.table(rows.filter(keep(rows))))
+                    writer.add(pa.table(rows.filter(~drop(rows))))
         datum.build(part, part.folder("datum"))
         rounds = solve.build(part, part.folder("solve"))["rounds"]
         values, counts = load_values(part, names), count_data(datum.load_datum(part))

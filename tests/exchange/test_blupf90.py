@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
+from tests.equations.test_genglers_uses import lactation_case
 from tests.reference import blupf90, results
 from tests.reference.ancestry import random_parents, tabular_relationships
 from tests.reference.random_models import covariance, random_case
@@ -63,6 +64,15 @@ def test_export_and_import_return_the_breeding_values(rrtdm, tmp_path, seed, gro
     for name in names[1 : names.index("records")]:
         values = np.array([[table[animal][name] for animal in original] for table in (original, back)])
         np.testing.assert_allclose(*values, atol=1e-6 * np.abs(values).max())
+
+
+def test_whole_lactations_and_herd_variances_are_carried_over(rrtdm, tmp_path):
+    case = lactation_case(tmp_path)[0]
+    case.model["herd_variance"] = {"by": ["herd"]}
+    file, parameters = exported(rrtdm, case, tmp_path)
+    tables = [results.table(one, "export/m/ebv.parquet") for one in (file, imported(rrtdm, parameters, tmp_path / "b"))]
+    values = np.array([[table[animal]["milk_c0"] for animal in tables[0]] for table in tables])
+    np.testing.assert_allclose(*values, atol=1e-6 * np.abs(values).max())
 
 
 @pytest.mark.parametrize(

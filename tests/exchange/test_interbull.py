@@ -82,7 +82,7 @@ def test_the_history_is_an_evaluation_of_the_earlier_records(sent, rrtdm, tmp_pa
     pedigree = results.table(sent, "peddys/pedigree.parquet")
     years = {row["animal"]: row["calving_year"] for row in records}
     added = Counter((pedigree[cow]["sire"], max(year, 2021)) for cow, year in years.items() if not then[cow]["records"])
-    earlier = Counter(pedigree[cow]["sire"] for cow in years if then[cow]["records"])
+    earlier = Counter(pedigree[cow]["sire"] for cow, row in then.items() if row["records"])
     written = {line[16:35]: [int(line[44:51]), *map(int, line[62:85].split())] for line in lines(sent, 303, "mil")}
     assert written == {
         bull: [n, *(added[bull, year] for year in range(2021, 2025))] for bull, n in earlier.items() if bull
