@@ -30,7 +30,6 @@ SOLVERS = (
     "{method: gauss-seidel}",
     "{method: two-step}",
     "{method: gauss-seidel, criterion: 1e-8}",
-    "{method: two-step, criterion: 1e-8}",
 )
 
 
@@ -55,8 +54,9 @@ def solve(file, model, overrides, output, solver):
 @click.argument("file", type=click.Path(exists=True, path_type=Path))
 @click.argument("model")
 @click.option("--set", "overrides", multiple=True)
+@click.option("--solver", "solvers", multiple=True, default=SOLVERS, help="The keys of `solver`; repeatable.")
 @click.option("--table-2", is_flag=True)
-def main(file, model, overrides, table_2):
+def main(file, model, overrides, solvers, table_2):
     hold_blas_to_one_thread()
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder)
@@ -66,7 +66,7 @@ def main(file, model, overrides, table_2):
                 print(number, *(f"{np.corrcoef(pair)[0, 1]:.3f}" for pair in zip(found.T, exact, strict=True)))
             return
         whitening = np.linalg.pinv(load_covariances(job).factors[job.config.structure(model).genetic[0]])
-        for solver in SOLVERS:
+        for solver in solvers:
             began = time.process_time()
             try:
                 job, found = solve(file, model, overrides, output, solver)

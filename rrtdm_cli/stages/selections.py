@@ -16,19 +16,19 @@ from rrtdm_cli.storage.keys import RowIndex
 def rows_with(path: Path, column: str, values: pa.Array, columns: list[str]) -> pa.Table:
     """The `columns` of the rows whose `column` is among `values`, in the order of the file."""
     metadata, schema = pq.read_metadata(path), pq.read_schema(path)
-    as_codes = [column] * is_text(schema.field(column).type)
+    empty = schema.empty_table().select(columns)
+    texts = [field.name for field in schema if is_text(field.type)]  # as codes, so only the rows wanted are spelled
 
     def of_group(group: int) -> list[pa.Table]:
-        with pq.ParquetFile(path, metadata=metadata, read_dictionary=as_codes) as file:
+        with pq.ParquetFile(path, metadata=metadata, read_dictionary=texts) as file:
             chunks = file.read_row_group(group, [column], use_threads=False)[column].chunks
-        wanted = np.concatenate([flags(_is_in(chunk, values)) for chunk in chunks])
-        if not wanted.any():
-            return []
-        with pq.ParquetFile(path, metadata=metadata) as file:
-            return [file.read_row_group(group, columns, use_threads=False).filter(wanted)]
+            wanted = np.concatenate([flags(_is_in(chunk, values)) for chunk in chunks])
+            if not wanted.any():
+                return []
+            return [file.read_row_group(group, columns, use_threads=False).filter(wanted).cast(empty.schema)]
 
     tables = threads.each(of_group, range(metadata.num_row_groups))
-    return pa.concat_tables([schema.empty_table().select(columns), *(table for found in tables for table in found)])
+    return pa.concat_tables([empty, *(table for found in tables for table in found)])
 
 
 def number_rows(keys: pa.Table) -> np.ndarray:

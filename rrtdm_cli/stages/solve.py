@@ -114,7 +114,12 @@ def _solve(ranks: Ranks, job: Job, folder: Path) -> Entries:
         "solve %s: %s equations converged in %d rounds (%s)", job.name, f"{equations.count:,}", fit.rounds, figures
     )
     if solver.criterion and last.estimated_error > PROMISED_ERROR:
-        log.warning("solve %s: `solver.criterion` is met, but is weaker than the default stop; see the error", job.name)
+        log.warning(
+            "solve %s: `solver.criterion` is met, but is weaker than the default stop: breeding values may be off by "
+            "up to %.2g genetic SD",
+            job.name,
+            last.estimated_error,
+        )
 
     write_solutions(job, folder, equations, fit.x)
     datum = equations.datum

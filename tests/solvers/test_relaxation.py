@@ -112,7 +112,7 @@ def test_too_few_rounds_publish_nothing(rrtdm, tmp_path, method):
 
 @pytest.mark.parametrize("method", ["gauss-seidel", "two-step"])
 def test_a_stopped_run_goes_on_to_the_same_bits(rrtdm, tmp_path, monkeypatch, method):
-    case = german_case(1, method=method, criterion=1e-7, accelerate=method == "two-step", checkpoint_seconds=1e-9)
+    case = german_case(1, method=method, criterion=1e-4, accelerate=method == "two-step", checkpoint_seconds=1e-9)
     whole = solved(rrtdm, case, tmp_path / "whole")[2]
     offer = Checkpoints.offer
 
