@@ -88,6 +88,7 @@ def thread_scaling() -> None:
 
 def cluster() -> None:
     rrtdm("run", file := population(1_000_000), "--until", "datum")
+    rrtdm("solve", population(100_000), "--force", ranks=2)  # compiles
     for ranks in (1, 2, 4):
         rrtdm("solve", file, "--force", "--threads", 1, ranks=ranks)
         found = manifest(file)

@@ -45,7 +45,8 @@ class SharedRows(Halo):
     def __init__(self, ranks: Ranks, levels: np.ndarray, owners: np.ndarray) -> None:
         """`levels` of the whole are this rank's rows, none twice. `owners` has the rank of each."""
         self.ranks, self._levels = ranks, levels
-        self._order = np.argsort(levels, kind="stable").astype(np.int32)
+        self._row_of = np.full(int(levels.max(initial=-1)) + 2, -1, np.int32)  # the last is for all beyond, and -1
+        self._row_of[levels] = np.arange(len(levels), dtype=np.int32)
         self._ghosts_of = _by_rank(owners, ranks.rank)
         self.ghosts = np.flatnonzero(owners != ranks.rank)
         self._is_owned = np.append(owners == ranks.rank, False)
@@ -67,10 +68,7 @@ class SharedRows(Halo):
 
     def rows(self, levels: np.ndarray) -> np.ndarray:
         """Like `owned_rows`, but of ghosts too."""
-        if not len(self._levels):
-            return np.full(levels.shape, -1, np.int32)
-        row = self._order.take(np.searchsorted(self._levels, levels, sorter=self._order), mode="clip")
-        return np.where(self._levels[row] == levels, row, np.int32(-1))
+        return self._row_of[np.minimum(levels, len(self._row_of) - 1)]
 
     def owned_rows(self, levels: np.ndarray) -> np.ndarray:
         row = self.rows(levels)
@@ -89,12 +87,18 @@ class SharedRows(Halo):
 
 
 def gather_rows(ranks: Ranks, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """`rows[places]` on the first rank, where each place is -1 on all ranks but the one that has the row."""
+    """`rows[places]` on the first rank, and none elsewhere. A place is -1 on all ranks but the one with its row."""
     if ranks.count == 1:
         return rows.take(places, 0)
-    gathered = np.zeros((len(places), rows.shape[1]))
-    gathered[places >= 0] = rows.take(places[places >= 0], 0)
-    ranks.add_up(gathered, everywhere=False)
+    own = np.flatnonzero(places >= 0).astype(np.int32)
+    values = rows.take(places[own], 0)
+    theirs = ask_owners(ranks, {0: own} if ranks.rank and len(own) else {})
+    incoming = {rank: np.empty((len(where), rows.shape[1])) for rank, where in theirs.items()}
+    ranks.swap({0: values} if ranks.rank and len(own) else {}, incoming)
+    gathered = np.zeros((0 if ranks.rank else len(places), rows.shape[1]))
+    if ranks.rank == 0:
+        for where, given in ((own, values), *zip(theirs.values(), incoming.values(), strict=True)):
+            _put(given, where, False, gathered)
     return gathered
 
 

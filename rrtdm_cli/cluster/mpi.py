@@ -60,12 +60,11 @@ class MpiRanks(Ranks):
     def max(self, value: float) -> float:
         return float(self._numbers(value).max())
 
-    def add_up(self, array: np.ndarray, everywhere: bool = True) -> None:
+    def add_up(self, array: np.ndarray) -> None:
         # Summed on one rank and then sent, since all must get the very same bits to take the same steps.
         first = self.rank == 0
         self._wait([self._world.Ireduce(MPI.IN_PLACE if first else array, array if first else None)])
-        if everywhere:
-            self._wait([self._world.Ibcast(array)])
+        self._wait([self._world.Ibcast(array)])
         self._sent += array.nbytes
 
     def swap(self, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray]) -> None:

@@ -32,8 +32,8 @@ class Ranks:
     def max(self, value: float) -> float:
         return value
 
-    def add_up(self, array: np.ndarray, everywhere: bool = True) -> None:
-        """In place; unless `everywhere`, only the first rank gets the sum."""
+    def add_up(self, array: np.ndarray) -> None:
+        """In place."""
 
     def swap(self, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray]) -> None:
         """Send arrays to ranks, and fill arrays from ranks."""

@@ -80,7 +80,8 @@ class Equations:
 
     def absorbed_solutions(self, own_sums: np.ndarray) -> np.ndarray:
         """(cows, absorbed unknowns), from any cows' rows of the `own_sums` of `residual`."""
-        return own_sums.reshape(len(own_sums), -1) @ flat_loading(self.absorbed_loading)
+        loading = flat_loading(self.absorbed_loading)
+        return own_sums.reshape(len(own_sums), len(loading)) @ loading
 
     def right_hand_side_norm(self, values: np.ndarray | None = None) -> float:
         """‖W′R⁻¹y‖ of the equations as the textbook writes them: in the user's scale, with nothing absorbed."""

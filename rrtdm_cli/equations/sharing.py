@@ -90,9 +90,10 @@ def take_share(whole: Datum, structure: Structure, ranks: Ranks) -> Datum:
         table = records.run_copy[runs] if effect in whole.run_effects else records.record_copy[own]
         return renumber(table[:, whole.column(effect)] - whole.rows(effect).start, len(whole.copies(effect)))
 
+    in_use = {effect: copies_in_use(effect) for effect in structure.shared}
+
     def touched(effects: list[str]) -> np.ndarray:
-        levels = [np.empty(0, np.int32), *(whole.copies(name).level[copies_in_use(name)[0]] for name in effects)]
-        return np.concatenate(levels)
+        return np.concatenate([np.empty(0, np.int32), *(whole.copies(name).level[in_use[name][0]] for name in effects)])
 
     maternal = touched([name for name in structure.genetic if name in structure.shared])
     families = _share_families(whole, ranks, cuts, np.concatenate([records.cow_node[cows], maternal]))
@@ -118,7 +119,7 @@ def take_share(whole: Datum, structure: Structure, ranks: Ranks) -> Datum:
     def copy_table(effects: list[str], part_start: np.ndarray) -> tuple[np.ndarray, dict[str, Copies]]:
         table, copies = np.empty((part_start[-1], len(effects)), np.int32), dict[str, Copies]()
         for column, name in enumerate(effects):
-            (used, number), parities = copies_in_use(name), structure.parities_of(name)
+            (used, number), parities = in_use.pop(name), structure.parities_of(name)
             row = halos[name].rows(whole.copies(name).level[used])
             slot = np.where(row < 0, row, row * parities + whole.copies(name).parity[used])[number]
             first_row = sum(map(len, copies.values()))

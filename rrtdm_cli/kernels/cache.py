@@ -2,11 +2,39 @@
 
 import hashlib
 import os
+import pickle
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 _HERE = Path(__file__).parent
+
+
+class KernelFiles:
+    """Keeps each compiled form of a kernel in a file that is named after all it depends on.
+
+    numba numbers these files in an index. Two runs that compile at once, for other types or processors, or one that is
+    killed between index and file, would then leave the wrong code under a number.
+    """
+
+    def __init__(self, numbered: Any) -> None:
+        self._files = numbered
+
+    def load(self, key: Any) -> Any:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            return self._files._load_data(self._name(key))
+
+    def save(self, key: Any, data: Any) -> None:
+        with suppress(OSError):  # a full disk only costs the next run its compiling
+            self._files._save_data(self._name(key), data)
+
+    def _name(self, key: Any) -> str:
+        identity = repr((key, self._files._source_stamp, self._files._version))
+        return (
+            f"{self._files._index_name.removesuffix('.nbi')}.{hashlib.sha256(identity.encode()).hexdigest()[:24]}.nbc"
+        )
 
 
 def cache_folder() -> Path | None:

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba.core import cgutils, codegen, types
 from numba.extending import intrinsic
 
-from rrtdm_cli.kernels.cache import cache_folder
+from rrtdm_cli.kernels.cache import KernelFiles, cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -31,14 +31,21 @@ if numba.config.SLP_VECTORIZE and platform.machine() == "x86_64" and numba.confi
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}, "no_cfunc_wrapper": True}
 
 
+def _cached(dispatcher: Any) -> Any:
+    if _folder is not None and not numba.config.DISABLE_JIT:
+        dispatcher.enable_caching()
+        dispatcher._cache._cache_file = KernelFiles(dispatcher._cache._cache_file)
+    return dispatcher
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, and cache."""
-    return cast(Function, numba.njit(cache=_folder is not None, **_OPTIONS)(function))
+    return cast(Function, _cached(numba.njit(**_OPTIONS)(function)))
 
 
 def hot_kernel(function: Function) -> Function:
     """A kernel that allocates nothing but `scratch`, and so needs no reference counts on its arrays."""
-    return cast(Function, numba.njit(cache=_folder is not None, _nrt=False, **_OPTIONS)(function))
+    return cast(Function, _cached(numba.njit(_nrt=False, **_OPTIONS)(function)))
 
 
 def inline(function: Function) -> Function:
@@ -64,10 +71,7 @@ def sized(factory: Callable[[Sizes], Callable[..., Any]]) -> Callable[[Sizes, bo
 
     @functools.cache
     def compiled(known: Sizes) -> Callable[..., Any]:
-        function = factory(known)
-        # Cache files of their own: runs that compile other sizes at the same time would mix up shared ones.
-        function.__qualname__ += "".join(f"_{size}" for size in known if size >= 0)
-        return hot_kernel(function)
+        return hot_kernel(factory(known))
 
     def choose(sizes: Sizes, large: bool) -> Callable[..., Any]:
         sizes = tuple(int(size) for size in sizes)

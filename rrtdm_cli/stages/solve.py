@@ -121,6 +121,7 @@ def _solve(ranks: Ranks, job: Job, folder: Path) -> Entries:
             last.estimated_error,
         )
 
+    give_back_memory()
     write_solutions(job, folder, equations, fit.x)
     datum = equations.datum
     records, memory = int(ranks.sum(len(datum.records.values))), int(ranks.sum(solver_bytes(equations.design, datum)))

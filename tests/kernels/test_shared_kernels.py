@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -84,3 +88,19 @@ def test_releasing_memory_never_changes_values(tmp_path):
     for array in (values.copy(), load_array(tmp_path / "values.npy")):
         release(array[1001:-7])
         np.testing.assert_array_equal(array, values)
+
+
+def test_each_compiled_form_has_a_file_of_its_own_that_the_next_run_loads(tmp_path):
+    program = (
+        "import numpy as np; from rrtdm_cli.kernels.vectors import _dot as dot;"
+        "print(*(dot(*[np.full(2, 3, kind)] * 2) for kind in 'fd'), len(dot.stats.cache_hits))"
+    )
+
+    def run():
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        return subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True).stdout
+
+    assert [run(), run()] == ["18.0 18.0 0\n", "18.0 18.0 2\n"]
+    damaged, _ = tmp_path.rglob("*.nbc")
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    assert run() == "18.0 18.0 1\n"
