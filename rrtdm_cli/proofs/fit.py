@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.storage.arrays import release
 
 OUTLYING = 4  # residual standard deviations
 
@@ -51,6 +52,8 @@ def residual_sums(equations: Equations, x: np.ndarray, edges: np.ndarray) -> tup
                 terms = (1, times[point], records.values[own][piece, trait], residual, standard, np.square(standard))
                 for total, term in zip(sums[:, trait], (*terms, np.abs(standard) > OUTLYING), strict=True):
                     total += np.bincount(cell, seen * term, len(total))
+        for array in (records.cell, records.record_copy, records.values):
+            release(array[own])
         shares[part] = sums.reshape(*sums.shape[:2], *shape)
 
     equations.residual(x, np.empty_like(x), take=take)

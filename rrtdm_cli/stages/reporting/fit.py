@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from rrtdm_cli.equations.design import make_design
+from rrtdm_cli.equations.single_pass import SinglePass
 from rrtdm_cli.exchange.report import charts
 from rrtdm_cli.exchange.report.charts import Series
 from rrtdm_cli.exchange.report.page import Chapter, Chart, Table, number_format
@@ -10,9 +12,10 @@ from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.structure import Structure
 from rrtdm_cli.model.variances import variances_by_day
 from rrtdm_cli.proofs.fit import OUTLYING, Sums, residual_sums
+from rrtdm_cli.stages.datum import load_datum
 from rrtdm_cli.stages.params import load_covariances
 from rrtdm_cli.stages.solutions import load_solution
-from rrtdm_cli.stages.solve import load_equations
+from rrtdm_cli.stages.solve import group_variance
 from rrtdm_cli.stages.stage import Job
 
 _TIME_CLASSES = 50
@@ -25,13 +28,15 @@ _STEPS = 21
 
 
 def add_fit(chapter: Chapter, job: Job) -> None:
-    equations, time = load_equations(job), job.config.time
+    structure, datum, covariances = job.config.structure(str(job.name)), load_datum(job), load_covariances(job)
+    equations = SinglePass(structure, make_design(structure, covariances, datum), datum, group_variance(job.config))
+    time = job.config.time
     edges = np.linspace(*time.range, _TIME_CLASSES, endpoint=False) if time else np.zeros(1)
     by_time, by_stage = residual_sums(equations, load_solution(job, equations.design, equations.datum), edges)
     blocks: list[Chart | Table] = []
     for trait in range(len(job.model.traits)) if time else ():
         blocks += _curves(chapter, job, by_time, trait)
-    blocks.append(_stages(chapter, job, by_stage, load_covariances(job)))
+    blocks.append(_stages(chapter, job, by_stage, covariances))
     note = "The records are those scaled to a common herd variance." if job.model.herd_variance else ""
     chapter.add("Fit", *blocks, note=note)
 
