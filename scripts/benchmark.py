@@ -142,7 +142,7 @@ def warm_start() -> None:
 
 
 def peers() -> None:
-    for cows in (3000, 10_000):
+    for cows in (3000, 6000):
         rrtdm("run", file := population(cows), "--until", "solve", "--force")
         equations, began = solver(file)[1], time.perf_counter()
         explicit = write_out(equations)
