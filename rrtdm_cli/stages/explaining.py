@@ -106,7 +106,7 @@ def _records(job: Job, equations: Equations, own: Records, animals: list[str | N
     if job.config.parities:
         columns["parity"] = (records.class_parity[residual_class] + 1).tolist()
     if job.config.time:
-        columns[job.config.time.column] = records.point_time[point].tolist()
+        columns[job.config.time.column] = pa.array(records.point_time[point], from_pandas=True).to_pylist()
     if (
         (group := model.contemporary_effect) in equations.structure.shared
         and model.effects[group].by

@@ -11,6 +11,7 @@ from rrtdm_cli.model.matrices import bending_change, describe_bending
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.variances import variances_by_day
 from rrtdm_cli.progress import log
+from rrtdm_cli.proofs.expressions import published_values
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.results import write_csv
 from rrtdm_cli.storage.text import read_text
@@ -32,6 +33,7 @@ def inputs(job: Job) -> Inputs:
 def build(job: Job, folder: Path) -> Entries:
     structure = job.config.structure(str(job.name))
     key = f"{job.config.file}: models.{job.name}"
+    published_values(structure)  # so that a fault in an expression does not wait for the solver
     bent = {}
 
     def note_bending(where: str, before: np.ndarray, after: np.ndarray) -> None:

@@ -19,6 +19,9 @@ from rrtdm_cli.kernels.threads import available_cores, set_threads, thread_count
 
 Value = TypeVar("Value")
 
+_WORTH_COLLECTING_MB = 50
+_peak_after_collecting = 0.0
+
 
 def use_threads(count: int | None) -> None:
     """None means one for each core."""
@@ -57,10 +60,16 @@ def give_back_memory() -> None:
 
 def reset_peak_memory() -> None:
     """Measure the peak anew."""
-    gc.collect()
+    global _peak_after_collecting
+    # A full collection takes longer than a small stage, so it waits until there is something to gain.
+    worthwhile = peak_memory_mb() > _peak_after_collecting + _WORTH_COLLECTING_MB
+    if worthwhile:
+        gc.collect()
     give_back_memory()
     with suppress(OSError):
         Path("/proc/self/clear_refs").write_bytes(b"5")
+    if worthwhile:
+        _peak_after_collecting = peak_memory_mb()
 
 
 def peak_memory_mb() -> float:
