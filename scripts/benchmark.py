@@ -142,7 +142,7 @@ def warm_start() -> None:
 
 
 def peers() -> None:
-    for cows in (3000, 6000):
+    for cows in (3000,):
         rrtdm("run", file := population(cows), "--until", "solve", "--force")
         equations, began = solver(file)[1], time.perf_counter()
         explicit = write_out(equations)
@@ -212,7 +212,7 @@ def deregression(bulls: int = 200_000) -> None:
         "deregress": {"bulls": entry},
     }
     (file := folder / "evaluation.yaml").write_text(json.dumps(keys))
-    for method in ("direct", "broyden"):
+    for method in ("direct",):
         seconds, found = (
             rrtdm("run", file, "--force", "--set", f"deregress.bulls.method={method}"),
             manifest(file, "deregress/bulls"),
