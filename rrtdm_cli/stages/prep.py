@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyarrow import csv
 
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.inputs import Records, TableSource
@@ -26,6 +25,7 @@ from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.batches import BatchWriter
 from rrtdm_cli.storage.cells import one_array
 from rrtdm_cli.storage.keys import TextIndex
+from rrtdm_cli.storage.results import write_csv
 from rrtdm_cli.storage.tables import Table, find_files
 
 FORMAT = 1
@@ -103,7 +103,7 @@ def _read_pedigree(config: Config, table: Table, plan: Plan, folder: Path) -> tu
     if config.pedigree.on_error == "stop":
         faults.refuse(table.paths)
     else:
-        csv.write_csv(faults.table(), folder / "pedigree_repairs.csv")
+        write_csv(folder / "pedigree_repairs.csv", faults.table())
     for fault, count in faults.counts().items():
         log.warning("pedigree: %s repaired, as listed in prep/pedigree_repairs.csv: %s", f"{count:,}", fault)
     only_parents = len(known.index) - known.listed

@@ -126,3 +126,10 @@ def test_a_fault_stops_the_run_or_is_repaired_and_listed(run, lines, message, an
     assert result.animals("sire", "dam", "birth_year")[animal] == left
     with (result.job.folder("prep") / "pedigree_repairs.csv").open() as file:
         assert len(list(csv.DictReader(file))) == result.counts["pedigree_repairs"] == 1
+
+
+def test_an_id_in_the_list_of_repairs_is_no_formula(run):
+    result = run(HEADER + "=A1,=A1,D,", pedigree={"on_error": "repair"})
+    with (result.job.folder("prep") / "pedigree_repairs.csv").open() as file:
+        (row,) = csv.DictReader(file)
+    assert (row["animal"], row["removed"], row["detail"][:4]) == ("'=A1", "'=A1", "'=A1")
