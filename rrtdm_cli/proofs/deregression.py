@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rrtdm_cli.errors import NotConvergedError
-from rrtdm_cli.kernels.jit import hot_kernel
+from rrtdm_cli.pedigree.ancestors import with_ancestors
 from rrtdm_cli.pedigree.families import arrange_families
 from rrtdm_cli.pedigree.pedigree import UNKNOWN, Pedigree
 from rrtdm_cli.pedigree.relationship import InverseRelationship
@@ -22,7 +22,7 @@ from rrtdm_cli.solvers.sweep import Sweep
 
 # An imbalance s in the mean's equation moves a proof by at most about 3s, when the records are solved again.
 _IMBALANCE = 1e-7
-_INNER = Stop(max_rounds=5000, tolerance=1e-13)
+_INNER = Stop(max_rounds=5000, tolerance=1e-12)
 _HELD = 1e3  # the weight with which the preconditioner holds a known t
 
 
@@ -38,9 +38,9 @@ class Ancestry:
     """The bulls and their ancestors; nobody else bears on them."""
 
     def __init__(self, pedigree: Pedigree, bulls: np.ndarray, group_variance: float) -> None:
-        kept = np.zeros(len(pedigree), bool)
-        kept[bulls] = True
-        _mark_ancestors(pedigree.sire, pedigree.dam, kept)
+        chosen = np.zeros(len(pedigree), bool)
+        chosen[bulls] = True
+        kept = with_ancestors(pedigree.sire, pedigree.dam, chosen)
         number = np.append(np.cumsum(kept) - 1, UNKNOWN).astype(np.int32)
         others = (pedigree.sire_group, pedigree.dam_group, pedigree.mendelian_variance, pedigree.birth_year)
         pruned = Pedigree(number[pedigree.sire[kept]], number[pedigree.dam[kept]], *(array[kept] for array in others))
@@ -99,8 +99,9 @@ class _Ancestors:
         t = np.zeros(self._shape)
         t[self._nodes] = known_values * self._known
         self._right = -(self._product(t) * self._free).ravel()
+        # A group's equation sums over all its progeny, so its rounding grows with the sum of the sizes, not the length.
         # No less than 1, or proofs that all equal the mean would be held to a residual of nothing.
-        self._norm = max(float(np.linalg.norm(self._right)), 1.0)
+        self._norm = max(float(np.abs(self._right).sum()), 1.0)
         fit = iterate(self, Iteration.start(self, self._x), _INNER)
         if not fit.converged:
             raise NotConvergedError(
@@ -132,12 +133,3 @@ class _Ancestors:
         out = np.empty(self._shape)
         self._relationship.multiply(t, out)
         return out @ self._inverse
-
-
-@hot_kernel
-def _mark_ancestors(sire: np.ndarray, dam: np.ndarray, kept: np.ndarray) -> None:
-    for animal in range(len(kept) - 1, -1, -1):
-        if kept[animal]:
-            for parent in (sire[animal], dam[animal]):
-                if parent >= 0:
-                    kept[parent] = True

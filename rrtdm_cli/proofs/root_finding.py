@@ -4,6 +4,7 @@ Each is a generator that yields a mean and is sent Δ there, the step that plain
 falls as the mean rises. The caller decides when Δ is small enough.
 """
 
+import itertools
 from collections.abc import Callable, Generator
 
 import numpy as np
@@ -27,13 +28,21 @@ def direct(mean: np.ndarray) -> Search:
 
 
 def broyden(mean: np.ndarray) -> Search:
-    inverse_slope, delta = -np.eye(len(mean)), (yield mean)
-    while True:
-        step = -inverse_slope @ delta
+    """With Gay and Schnabel's projection, so that no update undoes an earlier one."""
+    slope, delta = -np.eye(len(mean)), (yield mean)
+    explored = np.empty((0, len(mean)))  # orthonormal rows
+    for call in itertools.count():
+        step = -np.linalg.lstsq(slope, delta)[0]
         mean = mean + step
         change = (yield mean) - delta
         delta = delta + change
-        inverse_slope += np.outer(step - inverse_slope @ change, step @ inverse_slope) / (step @ inverse_slope @ change)
+        if call == 0:  # with many bulls, plain iteration's steps are far too short in every direction
+            slope *= np.linalg.norm(change) / np.linalg.norm(step)
+        new = step - explored.T @ (explored @ step)
+        if np.linalg.norm(new) < 1e-3 * np.linalg.norm(step):
+            new, explored = step, explored[:0]
+        explored = np.vstack([explored, new / np.linalg.norm(new)])
+        slope += np.outer(change - slope @ step, new) / (new @ step)
 
 
 def secant(mean: np.ndarray) -> Search:

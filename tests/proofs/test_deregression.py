@@ -1,8 +1,12 @@
 import csv
+import json
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
+from rrtdm_cli.proofs.root_finding import broyden
 from tests.reference import results
 from tests.reference.mixed_model import DenseModel
 from tests.reference.random_models import Case, random_pedigree
@@ -72,7 +76,7 @@ def write_proofs(case, folder, method="direct"):
         ("direct", 3, 1.0, 5),
         ("direct", 2, None, 4),
         ("direct", 2, "fixed", 1),
-        ("broyden", 3, 1.0, 10),
+        ("broyden", 3, 1.0, 6),
         ("secant", 1, 1.0, 4),
         ("bisection", 1, 1.0, 60),
         ("bisection", 2, None, 5000),
@@ -91,6 +95,31 @@ def test_solving_the_records_returns_the_proofs(rrtdm, tmp_path, method, traits,
             row[name] = found[row["animal"]][name]
     assert np.nanmax(np.abs(solved_proofs(case) - proofs) / np.sqrt(np.diag(GENETIC)[:traits])) < 1e-6
     assert 1 <= results.manifest(file, "deregress")["solver_calls"] <= most_calls
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_broyden_finds_a_mean_that_plain_iteration_hardly_moves(seed):
+    generator, search = np.random.default_rng(seed), broyden(np.zeros(3))
+    root, slope, mean = generator.normal(size=3), 1e-6 * np.linalg.inv(GENETIC / 500), next(search)
+    for _ in range(6):
+        mean = search.send(slope @ (root - mean) + 1e-17 * generator.normal(size=3))
+    np.testing.assert_allclose(mean, root, atol=1e-7)
+
+
+def test_a_group_with_very_many_bulls(rrtdm, tmp_path):
+    """Each has a dam of his own, so the equation of the group is a very long sum."""
+    count = 200_000
+    animal, proofs = np.arange(1, 2 * count + 1).astype(str), np.sort(np.random.default_rng(1).normal(size=count))
+    pedigree = {"animal": animal, "sire": ["G"] * 2 * count, "dam": [*animal[count:], *["G"] * count]}
+    pq.write_table(pa.table(pedigree), tmp_path / "pedigree")
+    pq.write_table(pa.table({"animal": animal[:count], "a": proofs, "a_edc": np.full(count, 15)}), tmp_path / "proofs")
+    entry = {"proofs": "proofs", "traits": ["a"], "genetic": 1, "heritabilities": [0.25]}
+    keys = {"pedigree": {"file": "pedigree", "groups": {"named": ["G"]}}, "deregress": {"m": entry}}
+    (file := tmp_path / "evaluation.yaml").write_text(json.dumps(keys))
+    rrtdm("run", file)
+    # The bulls are unrelated but for the group, and have the reliability ½.
+    found = pq.read_table(tmp_path / "results/deregress/m/proofs.parquet")["a"]
+    np.testing.assert_allclose(np.sort(found), 2 * proofs - proofs.mean(), atol=1e-6)
 
 
 def test_too_few_calls_exit_with_3(rrtdm, tmp_path):
