@@ -22,9 +22,10 @@ verify: $(INSTALLED)
 
 benchmark: $(INSTALLED)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python scripts/benchmark.py
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python scripts/benchmark_peers.py
 
 benchmark-national: $(INSTALLED)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python scripts/benchmark.py --national
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python scripts/benchmark_national.py
 
 $(INSTALLED): pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

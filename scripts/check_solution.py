@@ -13,10 +13,9 @@ from rrtdm_cli.equations.levels import ColumnCodes
 from rrtdm_cli.model.bases import effect_values
 from rrtdm_cli.model.covariances import residual_stage
 from rrtdm_cli.model.loading import load_config
-from rrtdm_cli.pedigree.pedigree import Pedigree
+from rrtdm_cli.stages.animals import load_pedigree
 from rrtdm_cli.stages.params import load_covariances
 from rrtdm_cli.stages.stage import Job
-from rrtdm_cli.storage.arrays import load_arrays
 from rrtdm_cli.storage.keys import RowIndex, TextIndex
 
 
@@ -64,7 +63,7 @@ def relative_residual(job: Job) -> float:
 
     permanent, genetic = effects["permanent"], effects["genetic"]
     permanent.residual -= (permanent.values @ np.linalg.inv(covariances.matrix("permanent"))).ravel()
-    pedigree = load_arrays(job.folder("peddys") / "numbers", Pedigree)
+    pedigree = load_pedigree(job)
     groups = np.column_stack(pq.read_table(job.folder("solve") / "groups" / "genetic.parquet").columns[1:])
     values = np.vstack([genetic.values, groups]) @ np.linalg.inv(covariances.matrix("genetic"))
     sides = ((pedigree.sire, pedigree.sire_group), (pedigree.dam, pedigree.dam_group))
@@ -83,7 +82,7 @@ def against_truth(job: Job) -> dict[str, tuple[float, float]]:
     truth = pq.read_table(job.config.path("truth.parquet"), columns=["animal", "milk_lactation"])
     index, true = TextIndex(estimated["animal"]), np.empty(len(estimated))
     true[index.find(truth["animal"])] = truth["milk_lactation"].to_numpy()
-    sires = np.unique(load_arrays(job.folder("peddys") / "numbers", Pedigree).sire)
+    sires = np.unique(load_pedigree(job).sire)
     cows = index.find(pq.read_table(job.folder("solve") / "permanent.parquet", columns=["animal"])["animal"])
     found = {}
     for name, rows in (("cows", cows), ("sires", sires[sires >= 0])):

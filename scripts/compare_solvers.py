@@ -1,14 +1,15 @@
-"""The figures of docs/solvers.md, for one model of any evaluation.
+"""The figures of docs/solvers.md and docs/clusters.md, for one model of any evaluation.
 
-    python scripts/compare_solvers.py FILE MODEL [--table-2] [--set KEY.PATH=VALUE ...]
+    python scripts/compare_solvers.py FILE MODEL [--table-2] [--ranks N] [--set KEY.PATH=VALUE ...]
 
 Rounds, seconds and the true error of each solver; or, with --table-2, the correlations of Gengler's Table 2.
 """
 
 import itertools
 import json
+import subprocess
+import sys
 import tempfile
-import time
 from pathlib import Path
 
 import click
@@ -16,6 +17,7 @@ import numpy as np
 
 from rrtdm_cli.cli.environment import hold_blas_to_one_thread
 from rrtdm_cli.errors import NotConvergedError
+from rrtdm_cli.kernels.threads import set_threads
 from rrtdm_cli.model.loading import load_config
 from rrtdm_cli.solvers.relaxation import Relaxation
 from rrtdm_cli.solvers.two_step import TwoStep, regression_map
@@ -44,9 +46,15 @@ def two_step_rounds(file, model, overrides=(), output=None):
         yield design.genetic.of(state.x)[equations.datum.families.node] @ design.loading(design.genetic.effects[0]).T
 
 
-def solve(file, model, overrides, output, solver):
-    job = Job(load_config(file, [*overrides, f"solver={solver}"]), output, model)
-    runner.run(job.config, output, "solve", [model])
+def solve(file, model, overrides, output, solver, ranks=1):
+    changes = [*overrides, f"solver={solver}"]
+    job = Job(load_config(file, changes), output, model)
+    if ranks == 1:
+        runner.run(job.config, output, "solve", [model])
+    else:
+        command = [sys.executable, "-m", "rrtdm_cli.cli.main", "solve", file, "--model", model, "--output", output]
+        options = ["--force", "--quiet", *(f"--set={change}" for change in changes)]
+        subprocess.run([Path(sys.executable).with_name("mpiexec"), "-n", str(ranks), *command, *options], check=True)
     return job, np.hstack(list(coefficient_batches(job, job.config.structure(model).genetic[:1])))
 
 
@@ -55,9 +63,11 @@ def solve(file, model, overrides, output, solver):
 @click.argument("model")
 @click.option("--set", "overrides", multiple=True)
 @click.option("--solver", "solvers", multiple=True, default=SOLVERS, help="The keys of `solver`; repeatable.")
+@click.option("--ranks", default=1, help="Repeat each solver on up to this many MPI ranks.")
 @click.option("--table-2", is_flag=True)
-def main(file, model, overrides, solvers, table_2):
+def main(file, model, overrides, solvers, ranks, table_2):
     hold_blas_to_one_thread()
+    set_threads(None)
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder)
         job, exact = solve(file, model, overrides, output, "{tolerance: 1e-12}")
@@ -66,10 +76,9 @@ def main(file, model, overrides, solvers, table_2):
                 print(number, *(f"{np.corrcoef(pair)[0, 1]:.3f}" for pair in zip(found.T, exact, strict=True)))
             return
         whitening = np.linalg.pinv(load_covariances(job).factors[job.config.structure(model).genetic[0]])
-        for solver in solvers:
-            began = time.process_time()
+        for solver, count in itertools.product(solvers, range(1, ranks + 1)):
             try:
-                job, found = solve(file, model, overrides, output, solver)
+                job, found = solve(file, model, overrides, output, solver, count)
             except NotConvergedError as error:
                 print(solver, error, flush=True)
                 continue
@@ -77,8 +86,8 @@ def main(file, model, overrides, solvers, table_2):
             errors = whitening @ (found - exact)
             worst, centred = (np.linalg.norm(e, axis=0).max() for e in (errors, errors - errors.mean(axis=1)[:, None]))
             print(
-                f"{solver}: {manifest['rounds']} rounds, {manifest['seconds']:.1f} s, "
-                f"{time.process_time() - began:.1f} CPU s, worst error {worst:.2g} genetic SD, "
+                f"{solver} on {count}: {manifest['rounds']} rounds, {manifest['seconds']:.1f} s, "
+                f"worst error {worst:.2g} genetic SD, "
                 f"{centred:.2g} about the mean, estimated {manifest['estimated_error']:.2g}",
                 flush=True,
             )

@@ -5,9 +5,8 @@ import numpy as np
 from rrtdm_cli.equations.coding import Coded
 from rrtdm_cli.equations.packed import Datum, LevelPlaces, Packed, Strata, is_large
 from rrtdm_cli.equations.strata import herd_strata, stocks
-from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.kernels.copies import Copies
+from rrtdm_cli.kernels.copies import Copies, copy_table, too_many_levels
 from rrtdm_cli.kernels.jit import hot_kernel
 from rrtdm_cli.model.structure import Structure
 from rrtdm_cli.pedigree.families import Families
@@ -42,25 +41,21 @@ def pack(coded: Coded, structure: Structure, families: Families, least_records: 
     run_parity = parity[run_record[:-1]]
     level_counts = {name: len(coded.places[names[0]]) for names in structure.level_sets for name in names}
 
-    def copy_table(names: list[str], by_run: bool) -> tuple[np.ndarray, dict[str, Copies]]:
-        row_parity = run_parity if by_run else parity
-        table, copies, first_row = np.empty((len(row_parity), len(names)), np.int32), {}, 0
-        for column, name in enumerate(names):
-            slot = slots.pop(name)[run_record[:-1]] if by_run else slots.pop(name)
-            levels, parities = level_counts.get(name, len(families)), structure.parities_of(name)
-            if max(levels * parities, first_row + min(len(slot), levels * parities * parts)) >= 2**31:
-                raise InputError(f"effect {name!r} has too many levels, {levels:,}; make its classes wider")
-            if name in structure.genetic:
-                slot = np.where(slot >= 0, families.node[slot], slot)
-            if parities > 1:
-                slot = np.where(slot >= 0, slot * parities + row_parity, slot)
-            copies[name] = Copies.replace(slot, (cow_run if by_run else cow_record)[part_cow], levels, parities)
-            np.add(slot, first_row, out=table[:, column])
-            first_row += len(copies[name])
-        return table, copies
+    def slots_of(name: str) -> tuple[np.ndarray, int, int]:
+        slot, row_parity = (
+            (slots.pop(name)[run_record[:-1]], run_parity) if name in run_names else (slots.pop(name), parity)
+        )
+        levels, parities = level_counts.get(name, len(families)), structure.parities_of(name)
+        if levels * parities >= 2**31:
+            raise too_many_levels(name, levels)
+        if name in structure.genetic:
+            slot = np.where(slot >= 0, families.node[slot], slot)
+        if parities > 1:
+            slot = np.where(slot >= 0, slot * parities + row_parity, slot)
+        return slot, levels, parities
 
-    run_copy, run_effects = copy_table(run_names, by_run=True)
-    record_copy, record_effects = copy_table(list(slots), by_run=False)
+    run_copy, run_effects = copy_table(run_names, slots_of, cow_run[part_cow])
+    record_copy, record_effects = copy_table(list(slots), slots_of, cow_record[part_cow])
     records = Packed(
         part_cow=part_cow,
         cow_node=families.node[cow_animal],

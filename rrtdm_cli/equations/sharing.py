@@ -12,7 +12,7 @@ from rrtdm_cli.cluster.halo import Halo, SharedRows, held_levels
 from rrtdm_cli.cluster.ranks import Ranks
 from rrtdm_cli.equations.packed import Datum, LevelPlaces, Packed, release_set_up
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.kernels.copies import Copies, renumber
+from rrtdm_cli.kernels.copies import copy_table, renumber
 from rrtdm_cli.model.structure import Structure
 from rrtdm_cli.pedigree.families import Families, outlets_and_copies
 from rrtdm_cli.pedigree.pedigree import UNKNOWN
@@ -116,19 +116,15 @@ def take_share(whole: Datum, structure: Structure, ranks: Ranks) -> Datum:
     parts = _part_count(len(share.values), 1 << 15, ranks)
     part_cow = np.unique(_cows_at(share, len(share.values) * np.arange(parts + 1) // parts))
 
-    def copy_table(effects: list[str], part_start: np.ndarray) -> tuple[np.ndarray, dict[str, Copies]]:
-        table, copies = np.empty((part_start[-1], len(effects)), np.int32), dict[str, Copies]()
-        for column, name in enumerate(effects):
-            (used, number), parities = in_use.pop(name), structure.parities_of(name)
-            row = halos[name].rows(whole.copies(name).level[used])
-            slot = np.where(row < 0, row, row * parities + whole.copies(name).parity[used])[number]
-            first_row = sum(map(len, copies.values()))
-            copies[name] = Copies.replace(slot, part_start, int(row.max()) + 1, parities)
-            np.add(slot, first_row, out=table[:, column])
-        return table, copies
+    def slots_of(name: str) -> tuple[np.ndarray, int, int]:
+        (used, number), parities = in_use.pop(name), structure.parities_of(name)
+        row = halos[name].rows(whole.copies(name).level[used])
+        slots = np.where(row < 0, row, row * parities + whole.copies(name).parity[used])
+        return slots[number], int(row.max()) + 1, parities
 
-    run_copy, run_effects = copy_table(list(whole.run_effects), share.cow_run[part_cow])
-    record_copy, record_effects = copy_table(list(whole.record_effects), share.run_record[share.cow_run[part_cow]])
+    part_run = share.cow_run[part_cow]
+    run_copy, run_effects = copy_table(list(whole.run_effects), slots_of, part_run)
+    record_copy, record_effects = copy_table(list(whole.record_effects), slots_of, share.run_record[part_run])
     share = replace(share, part_cow=part_cow, run_copy=run_copy, record_copy=record_copy)
     release_set_up(whole)
     return Datum(share, families, run_effects, record_effects, places, whole.strata, whole.large)

@@ -1,8 +1,18 @@
 """Dense algebra on the small blocks of one animal. A triangle is a lower one, stored row after row."""
 
+import math
+
 import numpy as np
 
 from rrtdm_cli.kernels.jit import inline
+
+
+def symmetric(triangles: np.ndarray) -> np.ndarray:
+    """The matrices whose triangles lie along the last axis. Kernels use `unpack`."""
+    size = math.isqrt(2 * triangles.shape[-1])
+    matrices, (rows, columns) = np.empty((*triangles.shape[:-1], size, size)), np.tril_indices(size)
+    matrices[..., rows, columns] = matrices[..., columns, rows] = triangles
+    return matrices
 
 
 @inline

@@ -4,11 +4,13 @@ A part reads and adds to its own copies only, so parts run side by side without 
 the real unknowns part after part, in one order whatever the number of threads.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.jit import hot_kernel
 
@@ -75,6 +77,27 @@ class Copies:
         parts = [self.of_part(part) for part in range(len(self.part_start) - 1)]
         cuts = np.array([own.start + np.searchsorted(self.level[own], np.array(bounds, np.int32)) for own in parts])
         return [np.ascontiguousarray(cuts[:, piece : piece + 2]) for piece in range(pieces)]
+
+
+def copy_table(
+    effects: list[str], slots_of: Callable[[str], tuple[np.ndarray, int, int]], part_start: np.ndarray
+) -> tuple[np.ndarray, dict[str, Copies]]:
+    """(rows, effects): each row's copy, numbered through one effect's copies after another's; and those copies.
+
+    `slots_of` gives an effect's slots, levels and parities, as `Copies.replace` takes them.
+    """
+    table, copies = np.empty((part_start[-1], len(effects)), np.int32), dict[str, Copies]()
+    for column, effect in enumerate(effects):
+        (slots, levels, parities), first_row = slots_of(effect), sum(map(len, copies.values()))
+        if first_row + min(len(slots), levels * parities * (len(part_start) - 1)) >= 2**31:
+            raise too_many_levels(effect, levels)
+        copies[effect] = Copies.replace(slots, part_start, levels, parities)
+        np.add(slots, first_row, out=table[:, column])
+    return table, copies
+
+
+def too_many_levels(effect: str, levels: int) -> InputError:
+    return InputError(f"effect {effect!r} has too many levels, {levels:,}; make its classes wider")
 
 
 @hot_kernel

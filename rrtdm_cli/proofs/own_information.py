@@ -19,6 +19,7 @@ from rrtdm_cli.kernels.blocks import (
     multiply_transposed,
     pack,
     semidefinite_root,
+    symmetric,
 )
 from rrtdm_cli.kernels.jit import Sizes, scratch, scratch_matrix, settle, shaped, sized
 from rrtdm_cli.model.bases import effect_values
@@ -66,10 +67,8 @@ def _add_from_young(curves: "_Curves", genetic: list[str], lasting: list[str], i
     sums = np.zeros((len(dams), whole * (whole + 1) // 2))
     for nodes, blocks in threads.stream(curves.reader(target, noise, genetic[0]), curves.parts):
         np.add.at(sums, np.searchsorted(dams, nodes), blocks)
-    rows, columns = np.tril_indices(whole)
     for span in threads.spans(len(dams), 1 << 12):
-        own, matrices = dams[slice(*span)], np.empty((span[1] - span[0], whole, whole))
-        matrices[:, rows, columns] = matrices[:, columns, rows] = sums[slice(*span)]
+        own, matrices = dams[slice(*span)], symmetric(sums[slice(*span)])
         link = matrices[:, size:, :size]
         kept = matrices[:, :size, :size] - link.mT @ np.linalg.solve(
             matrices[:, size:, size:] + np.eye(whole - size), link

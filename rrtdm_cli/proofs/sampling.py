@@ -16,6 +16,7 @@ from rrtdm_cli.errors import NotConvergedError
 from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.kernels.blocks import invert, pack, quadratic_form, unpack
 from rrtdm_cli.kernels.jit import hot_kernel, scratch, scratch_matrix
+from rrtdm_cli.pedigree.inheritance import inherit
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
 from rrtdm_cli.solvers.footprint import solver_bytes
 from rrtdm_cli.solvers.preconditioner import Preconditioner
@@ -99,7 +100,8 @@ class _Sample(RecordSystem):
 
         self._from_prior = np.zeros(len(equations))
         self.true = generator.standard_normal((design.genetic.levels, design.genetic.size))
-        _breed(equations.datum.families.parents, equations.datum.families.mendelian_variance, self.true)
+        self.true *= np.sqrt(equations.datum.families.mendelian_variance)[:, None]
+        inherit(equations.datum.families.parents, self.true)
         equations.relationship.multiply(self.true, design.genetic.of(self._from_prior))
         for block in design.blocks:
             if block.type == "random":
@@ -177,14 +179,3 @@ def _times(blocks: np.ndarray, rows: np.ndarray) -> None:
                 product[i] += matrix[i, j] * rows[node, j]
         for i in range(size):
             rows[node, i] = product[i]
-
-
-@hot_kernel
-def _breed(parents: np.ndarray, mendelian_variance: np.ndarray, values: np.ndarray) -> None:
-    """Standard normal draws become breeding values."""
-    for node in range(len(parents)):
-        for j in range(values.shape[1]):
-            values[node, j] *= np.sqrt(mendelian_variance[node])
-            for parent in parents[node]:
-                if parent >= 0:
-                    values[node, j] += 0.5 * values[parent, j]

@@ -19,6 +19,7 @@ from rrtdm_cli.kernels.blocks import (
     multiply,
     multiply_transposed,
     semidefinite_root,
+    symmetric,
     triangle,
 )
 from rrtdm_cli.kernels.jit import Sizes, hot_kernel, inline, scratch, scratch_matrix, settle, shaped, sized
@@ -92,8 +93,7 @@ def yield_deviations(equations: Equations, x: np.ndarray, effect: str) -> tuple[
         sires, sums, count = shares.pop(part)
         totals[row_of_node[sires]] += sums
         left_out += count
-    weights, (rows, columns) = np.empty((len(nodes), size, size)), np.tril_indices(size)
-    weights[:, rows, columns] = weights[:, columns, rows] = totals[:-1, size:]
+    weights = symmetric(totals[:-1, size:])
     sums, of_cow = totals[:-1, :size].copy(), row_of_node[sire]
 
     estimable = count_daughters(of_cow, tests.reshape(cows, -1) >= terms, len(nodes)) > 0
@@ -120,9 +120,7 @@ def international_equations(
 
     `information` is Ψ_b on all the genetic unknowns, as triangles, and `loading` the effect's coefficients from them.
     """
-    unknowns, (rows, columns) = loading.shape[1], np.tril_indices(loading.shape[1])
-    whole = np.empty((len(information), unknowns, unknowns))
-    whole[:, rows, columns] = whole[:, columns, rows] = information
+    unknowns, whole = loading.shape[1], symmetric(information)
     scale = np.maximum(np.linalg.norm(loading, axis=1, keepdims=True), 1e-300)
     _, lengths, axes = np.linalg.svd(loading / scale, full_matrices=False)
     axes = axes[lengths > 1e-9 * lengths[0]]  # the unknowns that this effect has a part in

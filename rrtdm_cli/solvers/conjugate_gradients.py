@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from rrtdm_cli.kernels import vectors
-from rrtdm_cli.solvers.stopping import Round, Stop, estimate_error
+from rrtdm_cli.solvers.stopping import PROMISED_ERROR, Round, Stop, estimate_error, least_eigenvalue
 
 
 class System(Protocol):
@@ -49,6 +49,11 @@ class Fit:
     def rounds(self) -> int:
         return len(self.history) - 1
 
+    @property
+    def flattest(self) -> float:
+        """As it was when the promise was first kept. Later rounds may meet rounding, which looks flatter still."""
+        return next((one for one in self.history if one.estimated_error <= PROMISED_ERROR), self.history[-1]).flattest
+
 
 def iterate(
     system: System,
@@ -66,8 +71,9 @@ def iterate(
     recomputed = not history
     while True:
         energy, correction = system.precondition(r, work)
-        error = estimate_error(history, energy, correction, equations or len(x))
-        now = Round(system.relative_residual(r), error, energy)
+        flattest = least_eigenvalue(history)
+        error = estimate_error(min(flattest, stop.flattest), energy, correction, equations or len(x))
+        now = Round(system.relative_residual(r), error, energy, flattest=flattest)
         if stop.is_met(now) and not recomputed:
             system.residual(x, r)
             recomputed = True

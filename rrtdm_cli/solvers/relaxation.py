@@ -59,13 +59,13 @@ def relax(
     system = RecordSystem(equations, preconditioner)
     x, history = state.x, state.history
     probe = iterate(system, Iteration.start(system, np.zeros(len(x))), Stop())
-    lanczos, trusted = probe.history[:-1], probe.converged
+    flattest, trusted = probe.flattest, probe.converged
     r, z = np.empty_like(x), probe.x
 
     def measure() -> Round:
         energy, correction = system.precondition(r, z)
-        error = estimate_error(lanczos, energy, correction, len(x)) if trusted else np.inf
-        return Round(system.relative_residual(r), error, energy)
+        error = estimate_error(flattest, energy, correction, len(x)) if trusted else np.inf
+        return Round(system.relative_residual(r), error, energy, flattest=flattest)
 
     def is_done() -> bool:
         return stop.is_met(history[-1]) if criterion is None else bool(np.all(state.criteria[-1] <= criterion))

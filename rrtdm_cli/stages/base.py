@@ -1,9 +1,9 @@
 """The genetic base, which published values are shifted to."""
 
 import numpy as np
-import pyarrow.parquet as pq
 
 from rrtdm_cli.errors import InputError
+from rrtdm_cli.stages.animals import load_birth_years
 from rrtdm_cli.stages.datum import load_datum
 from rrtdm_cli.stages.solutions import coefficient_batches
 from rrtdm_cli.stages.solve import group_variance
@@ -28,8 +28,7 @@ def base_coefficients(job: Job) -> np.ndarray:
     recorded[datum.records.cow_node] = True
     members = recorded[datum.families.node]
     if base is not None:
-        column = pq.read_table(job.folder("peddys") / "pedigree.parquet", columns=["birth_year"])["birth_year"]
-        years = column.fill_null(-1).to_numpy()
+        years = load_birth_years(job)
         known = years[members & (years >= 0)]
         members &= years == base.birth_year
         if not members.any():

@@ -16,8 +16,8 @@ from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.copies import Copies
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.pedigree.families import Families, arrange_families
-from rrtdm_cli.pedigree.pedigree import Pedigree
 from rrtdm_cli.progress import log, progress
+from rrtdm_cli.stages.animals import load_animals, load_pedigree
 from rrtdm_cli.stages.herd_variance import equalise_variances
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.arrays import load_arrays, save_arrays
@@ -64,7 +64,7 @@ def build(job: Job, folder: Path) -> Entries:
         write_parquet(folder / "levels" / name / "keys.parquet", coded.keys.pop(name))
     pa.default_memory_pool().release_unused()
 
-    pedigree = load_arrays(job.folder("peddys") / "numbers", Pedigree)
+    pedigree = load_pedigree(job)
     datum = pack(coded, structure, arrange_families(pedigree, coded.animal_herd))
     records = datum.records
     for trait, weights in zip(job.model.traits, records.class_weights.T, strict=True):
@@ -76,11 +76,6 @@ def build(job: Job, folder: Path) -> Entries:
     counts = {"records": len(records.values), "cows": len(records.cow_node), "runs": len(records.run_parity)}
     levels = {name: len(places) for name, places in datum.places.items()}
     return {"counts": counts | {"left_out": dict(coded.left_out), "levels": levels}}
-
-
-def load_animals(job: Job) -> pa.ChunkedArray:
-    """The IDs, by row of the pedigree."""
-    return pq.read_table(job.folder("peddys") / "pedigree.parquet", columns=["animal"])["animal"]
 
 
 def load_lactations(job: Job) -> pa.Table | None:

@@ -12,22 +12,21 @@ from rrtdm_cli.model.faults import suggest
 from rrtdm_cli.model.matrices import is_file_name, read_matrix
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.proofs import Deregression
-from rrtdm_cli.pedigree.pedigree import Pedigree
 from rrtdm_cli.progress import log, progress
 from rrtdm_cli.proofs.daughter_equivalents import daughter_contributions, heritabilities
 from rrtdm_cli.proofs.deregression import Ancestry, deregress
 from rrtdm_cli.proofs.expressions import published_values
 from rrtdm_cli.proofs.messages import left_unknown
 from rrtdm_cli.proofs.reliability import unit_functions
+from rrtdm_cli.stages.animals import load_animals, load_pedigree
 from rrtdm_cli.stages.base import base_coefficients, publication_settings
-from rrtdm_cli.stages.datum import load_animals, load_datum
+from rrtdm_cli.stages.datum import load_datum
 from rrtdm_cli.stages.params import load_covariances
 from rrtdm_cli.stages.proof_files import read_proofs
 from rrtdm_cli.stages.reliability import load_daughter_information
 from rrtdm_cli.stages.solutions import coefficient_batches
 from rrtdm_cli.stages.solve import group_variance
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
-from rrtdm_cli.storage.arrays import load_arrays
 from rrtdm_cli.storage.results import number_table, write_parquet
 from rrtdm_cli.storage.tables import find_files
 from rrtdm_cli.storage.text import read_text
@@ -73,9 +72,7 @@ def build(job: Job, folder: Path) -> Entries:
     for trait, count in counts.items():
         if not count:
             raise InputError(f"{key}: no bull has a proof of {trait} from daughters; leave it out of `traits`")
-    ancestry = Ancestry(
-        load_arrays(job.folder("peddys") / "numbers", Pedigree), proofs.bulls, group_variance(job.config)
-    )
+    ancestry = Ancestry(load_pedigree(job), proofs.bulls, group_variance(job.config))
     weights = proofs.contributions * proofs.heritabilities / (4 - proofs.heritabilities)
     most = entry.max_calls or _MOST_CALLS.get(entry.method, _MOST_CALLS_OTHERWISE)
     sets = [slice(None)] if proofs.together else [slice(trait, trait + 1) for trait in range(len(counts))]

@@ -23,8 +23,8 @@ from rrtdm_cli.proofs.yield_deviations import (
     yield_deviations,
 )
 from rrtdm_cli.stages import reliability
+from rrtdm_cli.stages.animals import load_animals
 from rrtdm_cli.stages.base import base_coefficients, publication_settings
-from rrtdm_cli.stages.datum import load_animals
 from rrtdm_cli.stages.params import load_covariances
 from rrtdm_cli.stages.solutions import load_solution
 from rrtdm_cli.stages.solve import load_equations

@@ -11,8 +11,9 @@ from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.proofs.explanation import Records, explain
 from rrtdm_cli.proofs.expressions import published_values
+from rrtdm_cli.stages.animals import load_animals
 from rrtdm_cli.stages.base import base_coefficients
-from rrtdm_cli.stages.datum import load_animals, load_keys
+from rrtdm_cli.stages.datum import load_keys
 from rrtdm_cli.stages.solutions import load_solution
 from rrtdm_cli.stages.solve import load_equations
 from rrtdm_cli.stages.stage import Job

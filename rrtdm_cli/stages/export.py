@@ -16,17 +16,11 @@ from rrtdm_cli.proofs.expressions import published_values
 from rrtdm_cli.proofs.nonlinear import nonlinear_names, nonlinear_values
 from rrtdm_cli.proofs.publication import Counts, combined_names, count_data, official_thresholds
 from rrtdm_cli.stages import export_interbull, export_lists
+from rrtdm_cli.stages.animals import load_animals, load_birth_years, load_males
 from rrtdm_cli.stages.base import base_coefficients, publication_settings
-from rrtdm_cli.stages.datum import load_animals, load_datum
+from rrtdm_cli.stages.datum import load_datum
 from rrtdm_cli.stages.export_blupf90 import write_blupf90
-from rrtdm_cli.stages.publication import (
-    check_values,
-    genetic_models,
-    load_birth_years,
-    load_males,
-    load_values,
-    main_value,
-)
+from rrtdm_cli.stages.publication import check_values, genetic_models, load_values, main_value
 from rrtdm_cli.stages.solutions import coefficient_batches
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.results import number_table, write_csv, written_to_parquet

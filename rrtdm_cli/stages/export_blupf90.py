@@ -17,9 +17,9 @@ from rrtdm_cli.exchange.fixed_width import fixed_lines, joined, write_lines
 from rrtdm_cli.progress import progress
 from rrtdm_cli.proofs.expressions import published_values
 from rrtdm_cli.proofs.publication import count_data
-from rrtdm_cli.stages.datum import load_animals, load_datum, load_keys
+from rrtdm_cli.stages.animals import load_animals, load_birth_years, load_pedigree
+from rrtdm_cli.stages.datum import load_datum, load_keys
 from rrtdm_cli.stages.params import load_covariances
-from rrtdm_cli.stages.publication import load_birth_years, load_pedigree
 from rrtdm_cli.stages.solve import group_variance
 from rrtdm_cli.stages.stage import Job
 from rrtdm_cli.storage.cells import TEXT, one_array

@@ -24,6 +24,7 @@ from rrtdm_cli.proofs.messages import left_unknown
 from rrtdm_cli.proofs.publication import count_data
 from rrtdm_cli.proofs.reliability import unit_functions
 from rrtdm_cli.stages import partial, publication
+from rrtdm_cli.stages.animals import load_birth_years, load_males, load_pedigree, pedigree_column, pedigree_file
 from rrtdm_cli.stages.base import base_coefficients
 from rrtdm_cli.stages.datum import load_datum
 from rrtdm_cli.stages.params import load_covariances
@@ -47,7 +48,7 @@ def inputs(job: Job) -> Inputs:
 
 
 def build(job: Job, folder: Path) -> Entries:
-    keys, male = _keys(job), publication.load_males(job)
+    keys, male = _keys(job), load_males(job)
     traits = [_Trait(job, code, male, folder / "scratch") for code in keys.traits]
     animals = _Animals(job, male, np.logical_or.reduce([trait.sent for trait in traits]))
     common = {"breed": keys.breed, "population": keys.population or keys.country}
@@ -80,9 +81,9 @@ class _Animals:
 
     def __init__(self, job: Job, male: np.ndarray, bulls: np.ndarray) -> None:
         self._job, self._keys, self._where = job, _keys(job), f"{job.config.file}: export.interbull"
-        self._pedigree, self._bulls = publication.load_pedigree(job), bulls
+        self._pedigree, self._bulls = load_pedigree(job), bulls
         self._rows = np.flatnonzero(with_ancestors(self._pedigree.sire, self._pedigree.dam, bulls))
-        self._present = pq.read_schema(job.folder("peddys") / "pedigree.parquet").names
+        self._present = pq.read_schema(pedigree_file(job)).names
         keys = self._keys
         self._ids, self._national = international_ids(
             self._column("animal").cast(TEXT),
@@ -94,7 +95,7 @@ class _Animals:
             self._where,
         )
         self._codes = {name: self._code(name) for name in ("status", "type_of_proof")}
-        self.birth_year = publication.load_birth_years(job)
+        self.birth_year = load_birth_years(job)
 
     def of_bulls(self, rows: np.ndarray) -> Columns:
         places = np.searchsorted(self._rows, rows)
@@ -117,14 +118,14 @@ class _Animals:
 
     def _first_daughters(self) -> pa.Array:
         sire, never = self._pedigree.sire, np.iinfo(np.int32).max
-        born = publication.pedigree_column(self._job, "birth_date").cast(pa.int32()).fill_null(never).to_numpy()
-        daughters = (sire >= 0) & self._bulls[sire] & ~publication.load_males(self._job)
+        born = pedigree_column(self._job, "birth_date").cast(pa.int32()).fill_null(never).to_numpy()
+        daughters = (sire >= 0) & self._bulls[sire] & ~load_males(self._job)
         first = np.full(len(sire), never, np.int32)
         np.minimum.at(first, sire[daughters], born[daughters])
         return pa.array(first[self._rows], mask=first[self._rows] == never).cast(pa.date32())
 
     def _column(self, name: str) -> pa.Array:
-        return one_array(publication.pedigree_column(self._job, name).take(self._rows))
+        return one_array(pedigree_column(self._job, name).take(self._rows))
 
     def _named(self, key: str, default: str | None) -> pa.Array:
         """The pedigree's column that `columns` names, with the default in its empty cells."""
@@ -202,7 +203,7 @@ class _Trait:
         equations = load_equations(job)
         x = load_solution(job, equations.design, equations.datum)
         cows = cow_deviations(equations, x, self._published.weights[self._place])
-        cells = bull_years(self.sent, publication.load_pedigree(job).sire, years, self._exported(self._name), *cows)
+        cells = bull_years(self.sent, load_pedigree(job).sire, years, self._exported(self._name), *cows)
         columns = {"year": cells.year, "daughters": cells.daughters, "deviation": self._scale * cells.deviation}
         return animals.of_bulls(cells.bull) | columns | {"trait": self._code}
 
@@ -213,7 +214,7 @@ class _Trait:
             raise InputError(f"{self._where}: file 303 needs records from five calendar years; leave it out of `files`")
         earlier = partial.truncated(job, self._scratch, [self._name], cut)
         proven = self.sent & earlier.counts.reach(self._all.daughters, self._all.herds)
-        sire, recorded = publication.load_pedigree(job).sire, earlier.counts.records > 0
+        sire, recorded = load_pedigree(job).sire, earlier.counts.records > 0
         bulls = added_daughters(proven, sire, calendar.first_calving, recorded, cut, _YEARS_BACK)
         columns = animals.of_bulls(bulls.bull)
         if (undated := animals.birth_year[bulls.bull] < 0).any():

@@ -12,7 +12,8 @@ from rrtdm_cli.errors import InputError
 from rrtdm_cli.proofs.expressions import published_values
 from rrtdm_cli.proofs.nonlinear import nonlinear_names
 from rrtdm_cli.proofs.publication import combined_names
-from rrtdm_cli.stages.publication import genetic_models, load_males
+from rrtdm_cli.stages.animals import load_males, pedigree_file
+from rrtdm_cli.stages.publication import genetic_models
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.results import ROWS_A_PIECE, write_csv, written_to_parquet
 
@@ -60,7 +61,7 @@ def _columns(job: Job, files: dict[str, pq.ParquetFile], standing: list[str]) ->
 def _tables(
     job: Job, files: dict[str, pq.ParquetFile], columns: dict[str, dict[str, str]], members: np.ndarray
 ) -> Iterator[pa.Table]:
-    pedigree = pq.ParquetFile(job.folder("peddys") / "pedigree.parquet")
+    pedigree = pq.ParquetFile(pedigree_file(job))
     batches = pedigree.iter_batches(ROWS_A_PIECE, columns=["animal", "sire", "dam", "birth_year"])
     first, row, waiting = next(iter(files.values())), 0, pa.table(next(batches))
     for piece in range(first.num_row_groups):

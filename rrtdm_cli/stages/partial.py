@@ -14,6 +14,7 @@ from rrtdm_cli.errors import InputError
 from rrtdm_cli.progress import log
 from rrtdm_cli.proofs.publication import Counts, count_data
 from rrtdm_cli.stages import datum, solve
+from rrtdm_cli.stages.animals import load_animals
 from rrtdm_cli.stages.publication import load_values
 from rrtdm_cli.stages.stage import Job
 from rrtdm_cli.storage.batches import BatchWriter
@@ -41,7 +42,7 @@ class Partial:
 
 
 def load_calendar(job: Job) -> Calendar:
-    animals = TextIndex(datum.load_animals(job))
+    animals = TextIndex(load_animals(job))
     calving, years, first, later = np.full(len(animals), _NO_YEAR, np.int32), [], 0, 0
     for path in _record_files(job):
         file = pq.ParquetFile(path)

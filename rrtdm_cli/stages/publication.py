@@ -3,20 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.faults import suggest
 from rrtdm_cli.model.schema.config import Config
-from rrtdm_cli.pedigree.pedigree import Pedigree
 from rrtdm_cli.proofs.expressions import published_values
 from rrtdm_cli.proofs.publication import combined_names
 from rrtdm_cli.stages.params import load_covariances
 from rrtdm_cli.stages.solutions import coefficient_batches
 from rrtdm_cli.stages.stage import Job
-from rrtdm_cli.storage.arrays import load_arrays
 
 
 def genetic_models(config: Config) -> list[str]:
@@ -62,20 +57,3 @@ def genetic_deviations(job: Job, names: Sequence[str]) -> np.ndarray:
     structure = job.config.structure(str(job.name))
     loadings = load_covariances(job).loadings(structure, structure.genetic)
     return np.linalg.norm(value_weights(job, names) @ np.vstack([loadings[name] for name in structure.genetic]), axis=1)
-
-
-def load_pedigree(job: Job) -> Pedigree:
-    return load_arrays(job.folder("peddys") / "numbers", Pedigree)
-
-
-def pedigree_column(job: Job, name: str) -> pa.ChunkedArray:
-    return pq.read_table(job.folder("peddys") / "pedigree.parquet", columns=[name])[name]
-
-
-def load_males(job: Job) -> np.ndarray:
-    return pc.equal(pedigree_column(job, "sex"), "M").fill_null(False).to_numpy()
-
-
-def load_birth_years(job: Job) -> np.ndarray:
-    """As given, and not as inferred for the groups; -1 for none."""
-    return pedigree_column(job, "birth_year").fill_null(-1).to_numpy()

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from rrtdm_cli.equations.design import make_design
 from rrtdm_cli.equations.operator import Equations
@@ -19,7 +18,8 @@ from rrtdm_cli.proofs.messages import Passed
 from rrtdm_cli.proofs.reliability import approximate, approximation_bytes, unit_functions
 from rrtdm_cli.proofs.sampling import sample_errors, sampling_bytes, without_groups
 from rrtdm_cli.solvers.cholesky import genetic_inverse_blocks
-from rrtdm_cli.stages.datum import load_animals, load_datum
+from rrtdm_cli.stages.animals import load_animals, pedigree_column
+from rrtdm_cli.stages.datum import load_datum
 from rrtdm_cli.stages.params import load_covariances
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.arrays import load_array
@@ -51,7 +51,7 @@ def build(job: Job, folder: Path) -> Entries:
     require_memory(
         approximation_bytes(equations, len(functions)), what, "use a larger machine, or `reliability: false`"
     )
-    inbreeding = pq.read_table(job.folder("peddys") / "pedigree.parquet", columns=["inbreeding"])[0].to_numpy()
+    inbreeding = pedigree_column(job, "inbreeding").to_numpy()
     passed = approximate(equations, functions, None if method == "mtedc" else inbreeding)
 
     unknown, standard_errors = passed.after_all, None

@@ -12,8 +12,9 @@ from rrtdm_cli.cluster.halo import gather_rows
 from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.stages.datum import load_animals, load_keys
-from rrtdm_cli.stages.solutions import load_group_names, table_loading
+from rrtdm_cli.stages.animals import load_animals, load_group_names
+from rrtdm_cli.stages.datum import load_keys
+from rrtdm_cli.stages.solutions import table_loading
 from rrtdm_cli.stages.stage import Job
 from rrtdm_cli.storage.results import ROWS_A_PIECE, number_table, pieces, write_parquet
 

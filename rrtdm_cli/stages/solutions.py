@@ -4,17 +4,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.parquet as pq
 
 from rrtdm_cli.equations.design import Block, Design
-from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Datum
-from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.schema.models import LACTATION_EFFECT
-from rrtdm_cli.progress import log
-from rrtdm_cli.solvers.starting import fill_with_parent_averages, fit_new_levels, match_keys
-from rrtdm_cli.stages.datum import load_animals, load_keys
 from rrtdm_cli.stages.stage import Job
 
 
@@ -33,46 +27,8 @@ def coefficient_batches(job: Job, effects: tuple[str, ...], folder: Path | None 
 def load_solution(job: Job, design: Design, datum: Datum) -> np.ndarray:
     """This evaluation's own."""
     x = np.zeros(design.length)
-    for block, subfolder, levels in _tables(design, datum):
-        _read_into(job, job.folder("solve") / subfolder, design, block, levels, x)
-    return x
-
-
-def load_start(job: Job, folder: Path, equations: Equations) -> np.ndarray:
-    """An earlier evaluation's solution, matched by keys."""
-    structure, design, datum = equations.structure, equations.design, equations.datum
-    x, new = np.zeros(design.length), np.ones(design.length, bool)
-    for block, subfolder, levels in _tables(design, datum):
-        if block.type != "genetic":
-            keys = load_keys(job, block.effects[0])
-        else:
-            keys = load_group_names(job) if subfolder else pa.table({"animal": load_animals(job)})
-        paths = {effect: folder / subfolder / f"{effect}.parquet" for effect in block.effects}
-        try:
-            if not all(
-                path.exists() and _has(path, structure.coefficient_names(name)) for name, path in paths.items()
-            ) or (not _has(paths[block.effects[0]], keys.column_names)):
-                log.warning(
-                    "solve %s: %s is missing or has other columns, so it gives no start",
-                    job.name,
-                    paths[block.effects[0]],
-                )
-                continue
-            match = match_keys(pq.read_table(paths[block.effects[0]], columns=keys.column_names), keys)
-            levels = np.append(levels, -1)[match]
-            _read_into(job, folder / subfolder, design, block, levels, x)
-        except (pa.ArrowException, OSError, ValueError, IndexError) as error:
-            raise InputError(
-                f"{job.config.file}: solver.start: {paths[block.effects[0]]} is damaged ({error}); "
-                "restore it, or remove `start`"
-            ) from error
-        block.of(new)[levels[levels >= 0]] = False
-    if design.genetic.size:
-        families, values, known = datum.families, design.genetic.of(x), ~design.genetic.of(new)[:, 0]
-        fill_with_parent_averages(0, families.owned_core, families.parents, known, values)
-        families.core_halo.fetch(values)
-        fill_with_parent_averages(families.core, len(families), families.parents, known, values)
-    fit_new_levels(equations, x, new)
+    for block, subfolder, levels in solution_tables(design, datum):
+        read_into(job, job.folder("solve") / subfolder, design, block, levels, x)
     return x
 
 
@@ -89,15 +45,7 @@ def table_loading(job: Job, design: Design, effect: str) -> np.ndarray:
     return design.loading(effect) * (lactations.days if lactations and effect == LACTATION_EFFECT else 1)
 
 
-def _has(path: Path, columns: list[str]) -> bool:
-    return set(columns) <= set(pq.read_schema(path).names)
-
-
-def load_group_names(job: Job) -> pa.Table:
-    return pq.read_table(job.folder("peddys") / "groups.parquet", columns=["group"])
-
-
-def _tables(design: Design, datum: Datum) -> Iterator[tuple[Block, str, np.ndarray]]:
+def solution_tables(design: Design, datum: Datum) -> Iterator[tuple[Block, str, np.ndarray]]:
     """Each block's tables: their subfolder, and for each of their rows the level in the block, if this rank owns it."""
     families = datum.families
     if design.genetic.effects:
@@ -109,7 +57,7 @@ def _tables(design: Design, datum: Datum) -> Iterator[tuple[Block, str, np.ndarr
         yield block, "", places.halo.owned_rows(np.arange(len(places.whole), dtype=np.int32))
 
 
-def _read_into(job: Job, folder: Path, design: Design, block: Block, levels: np.ndarray, x: np.ndarray) -> None:
+def read_into(job: Job, folder: Path, design: Design, block: Block, levels: np.ndarray, x: np.ndarray) -> None:
     to_unknowns = unloading(job, design, block).T
     row = 0
     for coefficients in coefficient_batches(job, block.effects, folder):

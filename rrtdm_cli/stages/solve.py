@@ -25,7 +25,7 @@ from rrtdm_cli.solvers.footprint import relaxation_bytes, solver_bytes
 from rrtdm_cli.solvers.gauss_seidel import GaussSeidel
 from rrtdm_cli.solvers.preconditioner import Preconditioner
 from rrtdm_cli.solvers.relaxation import Relaxation, Scheme, relax
-from rrtdm_cli.solvers.stopping import PROMISED_ERROR, Stop
+from rrtdm_cli.solvers.stopping import CAUTIOUS_FLATTEST, PROMISED_ERROR, Stop
 from rrtdm_cli.solvers.system import RecordSystem
 from rrtdm_cli.solvers.two_step import TwoStep, regression_map
 from rrtdm_cli.stages.datum import load_datum
@@ -34,12 +34,15 @@ from rrtdm_cli.stages.params import load_covariances
 from rrtdm_cli.stages.resources import give_back_memory, on_this_machine, peak_memory_mb, sharing_cores
 from rrtdm_cli.stages.resuming import Checkpoints
 from rrtdm_cli.stages.solution_writing import write_solutions
-from rrtdm_cli.stages.solutions import load_start
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
+from rrtdm_cli.stages.warm_start import inherited_flattest, load_start
 from rrtdm_cli.storage.memory import require_memory
 from rrtdm_cli.storage.results import write_csv
 
 FORMAT = 1
+
+# A fixed effect with fewer takes up most of what the records say, which the preconditioner does not see.
+_FEW_RECORDS_A_LEVEL = 2.5
 
 
 def jobs(config: Config) -> list[str | None]:
@@ -100,13 +103,13 @@ def _on_each_rank(ranks: Ranks, job: Job, folder: Path, threads: int) -> Entries
 def _solve(ranks: Ranks, job: Job, folder: Path) -> Entries:
     began = time.perf_counter()
     equations = load_equations(job, ranks)
-    solver = job.config.solver
+    solver, datum = job.config.solver, equations.datum
+    records = int(ranks.sum(len(datum.records.values)))
     fit, criteria, iterating = (_conjugate_gradients if solver.method == "pcg" else _relaxation)(job, equations)
     solved, last = time.perf_counter(), fit.history[-1]
     figures = f"relative residual {last.relative_residual:.1e}, estimated error {last.estimated_error:.1e} genetic SD"
     if not fit.converged:
-        limits = "".join(f" or `solver.{key}`" for key in ("tolerance", "criterion") if getattr(solver, key))
-        cure = f"raise `solver.max_rounds`{limits}" + ("" if solver.method == "pcg" else ", or use `method: pcg`")
+        cure = _cure_for_slowness(job, equations, records)
         raise NotConvergedError(
             f"solve {job.name}: not converged after {fit.rounds} rounds ({figures}), so nothing is published; {cure}"
         )
@@ -123,8 +126,7 @@ def _solve(ranks: Ranks, job: Job, folder: Path) -> Entries:
 
     give_back_memory()
     write_solutions(job, folder, equations, fit.x)
-    datum = equations.datum
-    records, memory = int(ranks.sum(len(datum.records.values))), int(ranks.sum(solver_bytes(equations.design, datum)))
+    memory = int(ranks.sum(solver_bytes(equations.design, datum)))
     if ranks.rank:
         return {}
     if job.model.herd_variance:
@@ -139,11 +141,22 @@ def _solve(ranks: Ranks, job: Job, folder: Path) -> Entries:
         "rounds": fit.rounds,
         "relative_residual": last.relative_residual,
         "estimated_error": last.estimated_error,
+        "least_eigenvalue": min(fit.flattest, inherited_flattest(job, FORMAT) or np.inf),
         "converged": True,
         "estimated_memory_mb": memory >> 20,
         "seconds_by_step": {step: round(value, 3) for step, value in seconds.items()},
         "counts": {"records": records, "animals": len(datum.families.node)},
     }
+
+
+def _cure_for_slowness(job: Job, equations: Equations, records: int) -> str:
+    solver = job.config.solver
+    limits = "".join(f" or `solver.{key}`" for key in ("tolerance", "criterion") if getattr(solver, key))
+    cure = f"raise `solver.max_rounds`{limits}" + ("" if solver.method == "pcg" else ", or use `method: pcg`")
+    for effect in job.model.effects_of("fixed"):
+        if records < _FEW_RECORDS_A_LEVEL * (levels := len(equations.datum.places[effect].whole)):
+            cure += f", or widen the classes of `{effect}`, which has only {records / levels:.1f} records a level"
+    return cure
 
 
 def _require_memory(job: Job, size: int) -> None:
@@ -155,7 +168,9 @@ def _conjugate_gradients(job: Job, equations: Equations) -> tuple[Fit, Entries, 
     """Also returns more columns for `convergence.csv`, and the time at which the rounds began."""
     solver, checkpoints = job.config.solver, _checkpoints(job, equations)
     state = checkpoints.load(Iteration)
-    x = _start(job, equations) if state is None else state.x
+    flattest = inherited_flattest(job, FORMAT) or (CAUTIOUS_FLATTEST if solver.start else np.inf)
+    stop = Stop(solver.max_rounds, solver.tolerance, flattest=flattest)
+    x = load_start(job, equations) if state is None else state.x
     preconditioner = Preconditioner(equations)
     _warn_of_undefined_values(job, equations, preconditioner)
     system = RecordSystem(equations, preconditioner)
@@ -165,7 +180,6 @@ def _conjugate_gradients(job: Job, equations: Equations) -> tuple[Fit, Entries, 
 
     began = time.perf_counter()
     with _watching(job, checkpoints, len(state.history)) as after_round:
-        stop = Stop(solver.max_rounds, solver.tolerance)
         return iterate(system, state, stop, after_round, equations.whole_length), {}, began
 
 
@@ -174,7 +188,7 @@ def _relaxation(job: Job, equations: Equations) -> tuple[Fit, Entries, float]:
     _require_memory(job, solver_bytes(design, datum) + relaxation_bytes(design, datum, solver.accelerates))
     _warn_of_undefined_values(job, equations)
     scheme, checkpoints = _scheme(job, equations), _checkpoints(job, equations)
-    state = checkpoints.load(Relaxation) or Relaxation.start(equations, _start(job, equations), solver.accelerates)
+    state = checkpoints.load(Relaxation) or Relaxation.start(equations, load_start(job, equations), solver.accelerates)
 
     began, stop = time.perf_counter(), Stop(solver.max_rounds, solver.tolerance)
     with _watching(job, checkpoints, len(state.criteria) - 1) as after_round:
@@ -222,15 +236,3 @@ def _watching(job: Job, checkpoints: Checkpoints, rounds: int) -> Iterator[Calla
 
         advance(rounds)
         yield after_round
-
-
-def _start(job: Job, equations: Equations) -> np.ndarray:
-    if job.config.solver.start is None:
-        return np.zeros(len(equations))
-    earlier = job.config.path(job.config.solver.start)
-    if not (earlier / "solve").is_dir():
-        raise InputError(
-            f"{job.config.file}: solver.start: {earlier} has no `solve` folder; "
-            "name the output folder of an earlier evaluation, or remove `start`"
-        )
-    return load_start(job, earlier / "solve" / str(job.name), equations)

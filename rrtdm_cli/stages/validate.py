@@ -17,6 +17,7 @@ from rrtdm_cli.proofs.expressions import published_values
 from rrtdm_cli.proofs.publication import count_data
 from rrtdm_cli.proofs.validation import Outcome
 from rrtdm_cli.stages import partial, publication
+from rrtdm_cli.stages.animals import load_birth_years, load_males, load_pedigree
 from rrtdm_cli.stages.base import publication_settings
 from rrtdm_cli.stages.datum import load_datum
 from rrtdm_cli.stages.params import load_covariances
@@ -71,8 +72,8 @@ class _Tests:
     def __init__(self, job: Job, scratch: Path) -> None:
         self._job, self._keys, self.names = job, job.config.validation, _tested_values(job)
         self._published = published_values(job.config.structure(str(job.name)))
-        self._pedigree, self._year = publication.load_pedigree(job), publication.load_birth_years(job)
-        self._counts, self._male = count_data(load_datum(job)), publication.load_males(job)
+        self._pedigree, self._year = load_pedigree(job), load_birth_years(job)
+        self._counts, self._male = count_data(load_datum(job)), load_males(job)
         self._proven = self._male & self._counts.reach(self._keys.daughters, self._keys.herds)
         self._whole = publication.load_values(job, self.names)
         self._sd = publication.genetic_deviations(job, self.names)

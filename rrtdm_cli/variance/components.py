@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rrtdm_cli.errors import InputError
+from rrtdm_cli.kernels.blocks import symmetric
 from rrtdm_cli.model.covariances import Covariances, coefficient_parities, orthogonal_factor
 from rrtdm_cli.model.matrices import ReadFile, read_matrix
 from rrtdm_cli.model.structure import Structure
@@ -93,12 +94,8 @@ def entries(matrices: Matrices) -> np.ndarray:
 
 
 def from_entries(components: Sequence[Component], values: np.ndarray) -> Matrices:
-    matrices, ends = [], np.cumsum([len(one) * (len(one) + 1) // 2 for one in components])
-    for component, triangle in zip(components, np.split(values, ends[:-1]), strict=True):
-        matrix, (rows, columns) = np.empty((len(component),) * 2), np.tril_indices(len(component))
-        matrix[rows, columns] = matrix[columns, rows] = triangle
-        matrices.append(matrix)
-    return matrices
+    ends = np.cumsum([len(one) * (len(one) + 1) // 2 for one in components])
+    return [symmetric(triangle) for triangle in np.split(values, ends[:-1])]
 
 
 def entry_names(components: Sequence[Component]) -> list[tuple[str, str, str]]:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rrtdm_cli.kernels.blocks import symmetric
 from rrtdm_cli.variance.components import Component, Matrices
 from rrtdm_cli.variance.problem import Problem
 
@@ -28,13 +29,8 @@ def to_vector(matrices: Matrices) -> np.ndarray:
 
 
 def to_matrices(vector: np.ndarray, sizes: list[int]) -> Matrices:
-    matrices, at = [], 0
-    for size in sizes:
-        (rows, columns, weights), matrix = _triangle(size), np.empty((size, size))
-        matrix[rows, columns] = matrix[columns, rows] = vector[at : at + len(rows)] / weights
-        matrices.append(matrix)
-        at += len(rows)
-    return matrices
+    parts = np.split(vector, np.cumsum([size * (size + 1) // 2 for size in sizes])[:-1])
+    return [symmetric(part / _triangle(size)[2]) for size, part in zip(sizes, parts, strict=True)]
 
 
 def congruence(root: np.ndarray) -> np.ndarray:

@@ -14,9 +14,9 @@ from rrtdm_cli.equations.explicit import all_blocks, incidence, mendelian_sampli
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Datum
 from rrtdm_cli.errors import InputError
-from rrtdm_cli.kernels.jit import hot_kernel
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.structure import Structure
+from rrtdm_cli.pedigree.inheritance import inherit
 from rrtdm_cli.variance.components import Component, Matrices, with_matrices
 
 _LEAST_VARIATION = 1e-9
@@ -128,7 +128,7 @@ class Problem:
             standard = random.standard_normal((self.blocks[key].levels, len(factor)))
             if self.blocks[key].type == "genetic":
                 standard *= np.sqrt(_reciprocal(self.node_precision))[:, None]
-                _inherit(self.datum.families.parents, standard)
+                inherit(self.datum.families.parents, standard)
             effects[key] = standard @ ((factor / np.linalg.norm(factor, axis=0)) @ factor.T)
         residuals = random.standard_normal(self.shrink.shape)
         for cell, own in self.records_in.items():
@@ -166,12 +166,3 @@ class Problem:
 
 def _reciprocal(values: np.ndarray) -> np.ndarray:
     return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
-
-
-@hot_kernel
-def _inherit(parents: np.ndarray, values: np.ndarray) -> None:
-    for node in range(len(parents)):
-        for side in range(2):
-            if parents[node, side] >= 0:
-                for j in range(values.shape[1]):
-                    values[node, j] += 0.5 * values[parents[node, side], j]

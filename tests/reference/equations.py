@@ -4,7 +4,8 @@ import numpy as np
 
 from rrtdm_cli.model.loading import load_config
 from rrtdm_cli.stages import runner
-from rrtdm_cli.stages.datum import load_animals, load_keys
+from rrtdm_cli.stages.animals import load_animals
+from rrtdm_cli.stages.datum import load_keys
 from rrtdm_cli.stages.solve import load_equations
 from rrtdm_cli.stages.stage import Job
 

@@ -18,6 +18,8 @@ from tests.reference import results
 from tests.reference.mixed_model import DenseModel
 from tests.reference.random_models import random_case
 
+_BY = "models.milk.effects.herd_test_day.by=%s"
+
 
 def outputs(file, stage="solve", model="m"):
     return results.manifest(file, stage, model)["outputs"]
@@ -72,6 +74,13 @@ def test_no_convergence_publishes_nothing_and_keeps_earlier_results(rrtdm, tmp_p
     assert outputs(file) == before
 
 
+def test_no_convergence_names_a_fixed_effect_with_too_few_records(rrtdm, evaluated):
+    options = ["--set", "solver.max_rounds=2"]
+    assert "records a level" not in rrtdm("run", evaluated, *options, "--set", _BY % "[herd]", status=3).stderr
+    said = rrtdm("run", evaluated, *options, "--set", _BY % "[animal, test_date]", status=3).stderr
+    assert "widen the classes of `herd_test_day`, which has only 1.0 records a level" in said
+
+
 @pytest.mark.parametrize("damaged", [False, True])
 def test_sigterm_leaves_a_checkpoint_that_gives_the_same_bytes(rrtdm, tmp_path, monkeypatch, damaged):
     whole, stopped = (random_case(6).write(tmp_path / name) for name in ("whole", "stopped"))
@@ -110,6 +119,27 @@ def test_a_start_survives_renumbering_and_new_levels(rrtdm, tmp_path, seed):
         assert results.worst_genetic_error(dense, results.solution(file, dense)) < 0.001
     assert results.manifest(file)["rounds"] <= 3 < results.manifest(cold)["rounds"]
     assert "solver.start" in rrtdm("run", file, "--set", "solver.start=nowhere", status=2).stderr
+
+
+@pytest.mark.parametrize("with_manifest", [True, False])
+def test_a_start_that_is_nearly_right_keeps_the_promise(rrtdm, tmp_path, monkeypatch, with_manifest):
+    """Its error lies in flat directions, which the first few rounds do not meet."""
+    monkeypatch.setattr("rrtdm_cli.solvers.stopping._FEW_EQUATIONS", 0)  # as for a large population
+    rrtdm("simulate", "--cows", 500, tmp_path)
+    file, exact, loose = tmp_path / "evaluation.yaml", tmp_path / "exact", tmp_path / "loose"
+
+    def errors(output):
+        tables = (pq.read_table(one / "solve/milk/genetic.parquet") for one in (output, exact))
+        found, wanted = (np.column_stack(table.columns[1:]) for table in tables)
+        matrices = json.loads((exact / "params/milk/matrices.json").read_text())
+        return np.linalg.norm((found - wanted) @ np.linalg.inv(matrices["factors"]["genetic"]).T, axis=1)
+
+    for output, tolerance in ((exact, 1e-12), (loose, 1e-6)):
+        rrtdm("run", file, "--until", "solve", "--output", output, "--set", f"solver.tolerance={tolerance}")
+    if not with_manifest:
+        (loose / "solve/milk/manifest.json").unlink()
+    rrtdm("run", file, "--until", "solve", "--set", "solver.start=loose")
+    assert errors(tmp_path / "results").max() < 0.001 < errors(loose).max()
 
 
 def test_breeds_that_do_not_mix_keep_the_promise(rrtdm, tmp_path):

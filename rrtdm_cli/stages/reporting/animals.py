@@ -15,6 +15,7 @@ from rrtdm_cli.proofs.changes import largest, yearly_means
 from rrtdm_cli.proofs.expressions import published_values
 from rrtdm_cli.proofs.publication import combined_names
 from rrtdm_cli.stages import publication
+from rrtdm_cli.stages.animals import load_birth_years, load_males, pedigree_file
 from rrtdm_cli.stages.base import base_coefficients
 from rrtdm_cli.stages.reporting.fit import parity_label
 from rrtdm_cli.stages.stage import Job
@@ -32,7 +33,7 @@ class Exported:
     def __init__(self, job: Job) -> None:
         self.job, self.path = job, job.folder("export") / "ebv.parquet"
         self.columns, self.main = pq.read_schema(self.path).names, publication.main_value(job)
-        self.year, self.male = publication.load_birth_years(job), publication.load_males(job)
+        self.year, self.male = load_birth_years(job), load_males(job)
         self.recorded = self.numbers("records") > 0
         self.groups = {"cows": self.recorded & ~self.male, "bulls": self.male & (self.numbers("daughters") > 0)}
         self.official = pq.read_table(self.path, columns=["official"])[0].fill_null(False).to_numpy()
@@ -44,7 +45,7 @@ class Exported:
         return float(publication.genetic_deviations(self.job, [name])[0])
 
     def identities(self, rows: np.ndarray) -> dict[str, list[Any]]:
-        path = self.job.folder("peddys") / "pedigree.parquet"
+        path = pedigree_file(self.job)
         columns = [name for name in ("animal", "name", "sire", "birth_year") if name in pq.read_schema(path).names]
         return {
             "born" if name == "birth_year" else name: cells

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.exchange.report.page import Chapter, Table, number_format
 from rrtdm_cli.proofs.changes import UNEXPLAINED, agreement, largest, moves
-from rrtdm_cli.stages.datum import load_animals
+from rrtdm_cli.stages.animals import load_animals
 from rrtdm_cli.stages.publication import leading_values
 from rrtdm_cli.stages.reporting.animals import Exported
 from rrtdm_cli.storage.keys import TextIndex

@@ -7,7 +7,7 @@ import numpy as np
 from rrtdm_cli.exchange.report import charts
 from rrtdm_cli.exchange.report.page import Chapter, Table
 from rrtdm_cli.proofs.changes import yearly_means
-from rrtdm_cli.stages.publication import load_birth_years, load_pedigree, pedigree_column
+from rrtdm_cli.stages.animals import load_birth_years, load_pedigree, pedigree_column
 from rrtdm_cli.stages.stage import Job
 
 _MOST_REJECTED = 0.5

@@ -1,0 +1,64 @@
+"""What the benchmarks share. Run them with the machine otherwise idle."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from rrtdm_cli.kernels import threads
+from rrtdm_cli.model.loading import load_config
+from rrtdm_cli.solvers.preconditioner import Preconditioner
+from rrtdm_cli.solvers.system import RecordSystem
+from rrtdm_cli.stages.solve import load_equations
+from rrtdm_cli.stages.stage import Job
+
+STAGES = ("prep", "peddys", "datum/milk", "solve/milk", "reliability/milk", "dyd/milk", "export/milk")
+FOLDER = Path("benchmarks")
+
+
+def rrtdm(*arguments, ranks: int = 1) -> float:
+    """Returns its seconds."""
+    began = time.perf_counter()
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks)] if ranks > 1 else []
+    subprocess.run([*launcher, sys.executable, "-m", "rrtdm_cli.cli.main", *map(str, arguments), "--quiet"], check=True)
+    return time.perf_counter() - began
+
+
+def population(cows: int, *options: str) -> Path:
+    file = FOLDER / "-".join([str(cows), *options[1:]]) / "evaluation.yaml"
+    if not file.exists():
+        rrtdm("simulate", "--cows", cows, *options, file.parent)
+    return file
+
+
+def manifest(file: Path, stage: str = "solve/milk") -> dict:
+    return json.loads((file.parent / "results" / stage / "manifest.json").read_text())
+
+
+def solver(file: Path):
+    job = Job(load_config(file), file.parent / "results", "milk")
+    equations = load_equations(job)
+    return job, equations, RecordSystem(equations, Preconditioner(equations))
+
+
+def stages(*files: Path) -> None:
+    for stage in STAGES:
+        costs = [
+            (manifest(file, stage)["seconds"], manifest(file, stage)["peak_memory_mb"] * 2**20 / 1e9) for file in files
+        ]
+        ratios = (
+            f"  ×{costs[1][0] / costs[0][0]:.1f} time, ×{costs[1][1] / costs[0][1]:.1f} memory"
+            if len(files) > 1
+            else ""
+        )
+        print(f"  {stage:17}", *(f"{seconds:7.1f} s {memory:5.2f} GB" for seconds, memory in costs), ratios)
+    print("  rounds:", *(manifest(file)["rounds"] for file in files), manifest(files[-1])["seconds_by_step"])
+
+
+def prepare() -> None:
+    """Compile both kinds of kernel, so that no figure includes that."""
+    sys.stdout.reconfigure(line_buffering=True)
+    threads.set_threads(None)
+    for cows in (100_000, 3000):
+        rrtdm("run", population(cows), "--force")
