@@ -1,5 +1,6 @@
 """Under `mpiexec`, the first rank runs the command, and the others help it to solve."""
 
+import importlib
 import logging
 import os
 import signal
@@ -70,6 +71,7 @@ def _serve(serve: Callable[[], None], abort: Callable[[int], NoReturn], rank: in
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)  # the first rank ends the job
     try:
+        importlib.import_module("rrtdm_cli.stages.solve")  # while the first rank checks what is fresh
         serve()
     except Exception as error:
         # Others may have failed alike. The lowest rank speaks first, and its abort ends the rest before they do.

@@ -8,9 +8,12 @@ from collections.abc import Callable
 import numpy as np
 
 from rrtdm_cli.cluster.ranks import ALONE, Ranks
-from rrtdm_cli.kernels.jit import hot_kernel
+from rrtdm_cli.cluster.row_map import RowMap
+from rrtdm_cli.kernels.jit import hot_kernel, prefetch
 
 OwnerOf = Callable[[np.ndarray], np.ndarray]
+
+_AHEAD = 16  # rows
 
 
 class Halo:
@@ -29,8 +32,12 @@ class Halo:
         """This rank's rows of an array that has all."""
         return whole
 
+    def rows(self, levels: np.ndarray) -> np.ndarray:
+        """The row here of each of the whole's `levels`; -1 if there is none, and for -1."""
+        return levels
+
     def owned_rows(self, levels: np.ndarray) -> np.ndarray:
-        """The row here of each of the whole's `levels`; -1 for another rank's, and for -1."""
+        """Like `rows`, but -1 for ghosts too."""
         return levels
 
     def everywhere(self, levels: int) -> "Halo":
@@ -44,45 +51,45 @@ WHOLE = Halo()
 class SharedRows(Halo):
     def __init__(self, ranks: Ranks, levels: np.ndarray, owners: np.ndarray) -> None:
         """`levels` of the whole are this rank's rows, none twice. `owners` has the rank of each."""
-        self.ranks, self._levels = ranks, levels
-        self._row_of = np.full(int(levels.max(initial=-1)) + 2, -1, np.int32)  # the last is for all beyond, and -1
-        self._row_of[levels] = np.arange(len(levels), dtype=np.int32)
+        self.ranks = ranks
         self._ghosts_of = _by_rank(owners, ranks.rank)
-        self.ghosts = np.flatnonzero(owners != ranks.rank)
-        self._is_owned = np.append(owners == ranks.rank, False)
+        self.ghosts, owned = np.flatnonzero(owners != ranks.rank), np.flatnonzero(owners == ranks.rank)
+        self._held, self._owned = RowMap(levels, np.arange(len(levels))), RowMap(levels[owned], owned)
         asked = ask_owners(ranks, {rank: levels[rows] for rank, rows in self._ghosts_of.items()})
         self._lent_to = {rank: self.owned_rows(wanted) for rank, wanted in asked.items()}
         assert all(rows.min() >= 0 for rows in self._lent_to.values())
 
     def fetch(self, rows: np.ndarray) -> None:
-        for rank, values in self._swap(rows, self._lent_to, self._ghosts_of).items():
+        for rank, values in self._swap(rows, self._lent_to, self._ghosts_of, False).items():
             _put(values, self._ghosts_of[rank], False, _flat(rows))
 
     def hand_in(self, rows: np.ndarray) -> None:
-        for rank, values in self._swap(rows, self._ghosts_of, self._lent_to).items():
+        for rank, values in self._swap(rows, self._ghosts_of, self._lent_to, True).items():
             _put(values, self._lent_to[rank], True, _flat(rows))
-        rows[self.ghosts] = 0
 
     def local(self, whole: np.ndarray) -> np.ndarray:
-        return whole[self._levels]
+        return whole[self._held.levels()]
 
     def rows(self, levels: np.ndarray) -> np.ndarray:
-        """Like `owned_rows`, but of ghosts too."""
-        return self._row_of[np.minimum(levels, len(self._row_of) - 1)]
+        return self._held.find(levels)
 
     def owned_rows(self, levels: np.ndarray) -> np.ndarray:
-        row = self.rows(levels)
-        return np.where(self._is_owned[row], row, np.int32(-1))
+        return self._owned.find(levels)
 
     def everywhere(self, levels: int) -> "SharedRows":
         return SharedRows(self.ranks, np.arange(levels, dtype=np.int32), np.zeros(levels, int))
 
     def _swap(
-        self, rows: np.ndarray, send: dict[int, np.ndarray], receive: dict[int, np.ndarray]
+        self, rows: np.ndarray, send: dict[int, np.ndarray], receive: dict[int, np.ndarray], clear: bool
     ) -> dict[int, np.ndarray]:
         flat = _flat(rows)
-        incoming = {rank: np.empty((len(places), flat.shape[1]), rows.dtype) for rank, places in receive.items()}
-        self.ranks.swap({rank: flat.take(places, 0) for rank, places in send.items()}, incoming)
+        outgoing, incoming = (
+            {rank: np.empty((len(places), flat.shape[1]), rows.dtype) for rank, places in side.items()}
+            for side in (send, receive)
+        )
+        for rank, places in send.items():
+            _take(flat, places, clear, outgoing[rank])
+        self.ranks.swap(outgoing, incoming)
         return incoming
 
 
@@ -129,5 +136,17 @@ def _flat(rows: np.ndarray) -> np.ndarray:
 @hot_kernel
 def _put(values: np.ndarray, places: np.ndarray, add: bool, rows: np.ndarray) -> None:
     for i in range(len(places)):
-        for j in range(rows.shape[1]):
-            rows[places[i], j] = values[i, j] + (rows[places[i], j] if add else 0)
+        prefetch(rows, places[min(i + _AHEAD, len(places) - 1)])
+        target, source = rows[np.uint32(places[i])], values[i]
+        for j in range(len(source)):
+            target[j] = source[j] + (target[j] if add else 0)
+
+
+@hot_kernel
+def _take(rows: np.ndarray, places: np.ndarray, clear: bool, out: np.ndarray) -> None:
+    for i in range(len(places)):
+        prefetch(rows, places[min(i + _AHEAD, len(places) - 1)])
+        source, target = rows[np.uint32(places[i])], out[i]
+        for j in range(len(target)):
+            target[j] = source[j]
+            source[j] = 0 if clear else source[j]

@@ -1,5 +1,7 @@
 """The equations summed into a few hundred, W′CW, in one pass over the cows."""
 
+import functools
+import operator
 from collections.abc import Callable
 
 import numpy as np
@@ -82,9 +84,8 @@ def _records_part(
             add_cows(*records.cows_of(part), *equations.tables, absorption[part], *layout, *work, run_uses, half)
         return half
 
-    half = np.zeros((columns, columns))
-    for share in threads.stream(of_parts, np.array_split(records.parts, min(len(records.parts), _MOST_PIECES))):
-        half += share
+    pieces = min(len(records.parts), _MOST_PIECES)
+    half = functools.reduce(operator.iadd, threads.stream(of_parts, np.array_split(records.parts, pieces)))
 
     def mapped(matrix: np.ndarray) -> np.ndarray:
         """The transpose, with its rows on the unknowns."""

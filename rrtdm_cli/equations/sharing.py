@@ -1,7 +1,7 @@
 """One rank's share of a model: a `Datum` of its own, with ghosts for what it needs of the others.
 
 The cows are cut by herd into shares of equal records. A rank owns its herds' levels and the cow families that began in
-its herds. The first rank also owns the core of the pedigree and the small effects.
+its herds. The first rank also owns the core of the pedigree and the small effects, and has fewer cows for that.
 """
 
 from dataclasses import dataclass, replace
@@ -20,12 +20,19 @@ from rrtdm_cli.pedigree.pedigree import UNKNOWN
 # Up to these numbers of levels, every rank holds an effect whole: one that lies within herds, and any other.
 _SMALL_IN_HERDS = 1200
 SMALL_EFFECT = 200_000
+_WORK_IN_NODES = 0.55  # their share of a round's time and memory; the rest is in the records
 
 
 @dataclass(frozen=True)
 class _PlacesShare(LevelPlaces):
+    """The arrays are still the whole's; `halo.local` picks this rank's rows."""
+
     shared: Halo
     of: LevelPlaces
+    count: int
+
+    def __len__(self) -> int:
+        return self.count
 
     @property
     def halo(self) -> Halo:
@@ -65,15 +72,16 @@ class _FamiliesShare(Families):
 
 
 def with_halo(places: LevelPlaces, halo: Halo) -> LevelPlaces:
-    return _PlacesShare(halo.local(places.herd), halo.local(places.month), halo.local(places.parity), halo, places)
+    return _PlacesShare(places.herd, places.month, places.parity, halo, places, len(halo.local(places.herd)))
 
 
-def cow_cuts(records: Packed, count: int) -> np.ndarray:
+def cow_cuts(whole: Datum, count: int) -> np.ndarray:
     """Each rank's first cow, and the end. A herd is only split where that is needed for balance."""
-    cows = len(records.cow_node)
-    even = _cows_at(records, len(records.values) * np.arange(1, count) // count)
+    records, cows, total = whole.records, len(whole.records.cow_node), len(whole.records.values)
+    core = min(int(_WORK_IN_NODES * total * whole.families.core / len(whole.families)), total // (count - 1))
+    even = _cows_at(records, np.maximum((total + core) * np.arange(1, count) // count - core, 0))
     herd_starts = np.searchsorted(records.cow_herd, records.cow_herd[np.minimum(even, cows - 1)])
-    cuts = np.where(even - herd_starts <= 0.05 * cows / count, herd_starts, even)
+    cuts = np.where(even - herd_starts <= 0.01 * cows / count, herd_starts, even)
     place = np.arange(1, count)  # at least one cow each
     return np.array([0, *(np.maximum.accumulate(np.clip(cuts - place, 0, cows - count)) + place), cows])
 
@@ -81,7 +89,7 @@ def cow_cuts(records: Packed, count: int) -> np.ndarray:
 def take_share(whole: Datum, structure: Structure, ranks: Ranks) -> Datum:
     if ranks.count == 1:
         return whole
-    records, cuts = whole.records, cow_cuts(whole.records, ranks.count)
+    records, cuts = whole.records, cow_cuts(whole, ranks.count)
     cows = slice(*cuts[ranks.rank : ranks.rank + 2])
     runs = slice(records.cow_run[cows.start], records.cow_run[cows.stop])
     own = slice(records.run_record[runs.start], records.run_record[runs.stop])

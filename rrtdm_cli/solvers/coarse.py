@@ -24,7 +24,7 @@ class Coarse:
             whole = national_sums(places.whole, datum.strata.of_herd, block.size, within)
             sums[block], counts[block] = places.halo.local(whole), int(whole.max(initial=-1)) + 1
         held = design.genetic.size if cohort is None else 0
-        self._solver = SemidefiniteSolver(project(curved, sums)[held:, held:])
+        self._solver = SemidefiniteSolver(project(curved, sums)[held:, held:], self._ranks)
         self._blocks = [
             (real, steps.get(real.effects[0]), Sums(sums[block], block.size, counts[block]))
             for real, block in zip(blocks, design.blocks, strict=True)

@@ -1,14 +1,16 @@
 """Generalised inverses, since fixed effects are seldom of full rank."""
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
+from rrtdm_cli.cluster.ranks import ALONE, Ranks
 from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.kernels.jit import hot_kernel
 
 # Of a matrix scaled to a unit diagonal. Rounding leaves about 1e-13 of a true 0; the flattest direction that matters,
 # the level of all breeding values in a national population, has about 1e-8.
 _ZERO = 1e-11
+_PANEL = 48  # columns, so that a panel stays in the cache
 
 
 def _unit_scale(diagonal: np.ndarray) -> np.ndarray:
@@ -57,18 +59,30 @@ def _times_blocks(blocks: np.ndarray, rows: np.ndarray, out: np.ndarray) -> floa
 
 
 class SemidefiniteSolver:
-    """Solves with a dense singular matrix, by a Cholesky factor that pivots and stops at the matrix's rank."""
+    """Solves with a dense singular matrix, by a Cholesky factor U that pivots and stops at the matrix's rank.
 
-    def __init__(self, matrix: np.ndarray) -> None:
+    The inverse is the sum of PP′ over panels of columns of U⁻¹. Each is read once a solve, and the ranks divide them.
+    """
+
+    def __init__(self, matrix: np.ndarray, ranks: Ranks = ALONE) -> None:
+        """The matrix is overwritten."""
         scale = _unit_scale(np.diag(matrix).copy())
-        factor, pivots, rank, _ = lapack.dpstrf((matrix * scale * scale[:, None]).T, tol=_ZERO, overwrite_a=True)
-        self.independent = pivots[:rank] - 1
-        self._scale = scale[self.independent]
-        self._factor = np.asfortranarray(factor[:rank, :rank])
+        matrix *= scale
+        matrix *= scale[:, None]
+        factor, pivots, rank, _ = lapack.dpstrf(matrix.T, tol=_ZERO, overwrite_a=True)
+        self._independent, self._ranks = pivots[:rank] - 1, ranks
+        root = lapack.dtrtri(factor[:rank, :rank], overwrite_c=True)[0] if rank else factor[:0, :0]
+        self._panels = [
+            np.triu(root[: first + _PANEL, first : first + _PANEL], -first)
+            * scale[self._independent[: first + _PANEL], None]
+            for first in range(ranks.rank * _PANEL, rank, ranks.count * _PANEL)
+        ]
 
     def solve(self, right: np.ndarray) -> np.ndarray:
+        ordered, total = right[self._independent], np.zeros(len(self._independent))
+        for panel in self._panels:
+            total[: len(panel)] += panel @ (ordered[: len(panel)] @ panel)
+        self._ranks.add_up(total)
         solution = np.zeros_like(right)
-        if len(self.independent):
-            half = blas.dtrsv(self._factor, right[self.independent] * self._scale, trans=1)
-            solution[self.independent] = blas.dtrsv(self._factor, half) * self._scale
+        solution[self._independent] = total
         return solution

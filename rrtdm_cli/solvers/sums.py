@@ -69,11 +69,12 @@ def herd_sums(places: LevelPlaces) -> list[np.ndarray]:
     """Each level's herd-year-parity, herd-year and herd, leaving out any that pools nothing more."""
     if not places.whole.herd.any():
         return []
-    herd = combine(places.herd)
-    herd_year = combine(herd, places.month // 12)
+    local = places.halo.local
+    herd = combine(local(places.herd))
+    herd_year = combine(herd, local(places.month) // 12)
     ranks, sums = places.halo.ranks, []
     count = ranks.sum(len(places))
-    for candidate in (combine(herd_year, places.parity), herd_year, herd):
+    for candidate in (combine(herd_year, local(places.parity)), herd_year, herd):
         if (fewer := ranks.sum(candidate.max(initial=-1) + 1)) < count:
             sums.append(candidate)
             count = fewer

@@ -16,6 +16,10 @@ def pedigree_file(job: Job) -> Path:
     return job.folder("peddys") / "pedigree.parquet"
 
 
+def groups_file(job: Job) -> Path:
+    return job.folder("peddys") / "groups.parquet"
+
+
 def load_pedigree(job: Job) -> Pedigree:
     return load_arrays(job.folder("peddys") / "numbers", Pedigree)
 
@@ -39,4 +43,4 @@ def load_birth_years(job: Job) -> np.ndarray:
 
 
 def load_group_names(job: Job) -> pa.Table:
-    return pq.read_table(job.folder("peddys") / "groups.parquet", columns=["group"])
+    return pq.read_table(groups_file(job), columns=["group"])

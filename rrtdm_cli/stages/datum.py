@@ -86,9 +86,13 @@ def load_lactations(job: Job) -> pa.Table | None:
 
 def load_keys(job: Job, effect: str) -> pa.Table:
     """The `by` columns of each level of an effect that is neither genetic nor absorbed."""
+    return pq.read_table(keys_file(job, effect)).rename_columns(job.model.effects[effect].by)
+
+
+def keys_file(job: Job, effect: str) -> Path:
+    """Effects that share their levels share it too, so its columns may have another's names."""
     first = next(names[0] for names in job.config.structure(str(job.name)).level_sets if effect in names)
-    keys = pq.read_table(job.folder("datum") / "levels" / first / "keys.parquet")
-    return keys.rename_columns(job.model.effects[effect].by)
+    return job.folder("datum") / "levels" / first / "keys.parquet"
 
 
 def load_datum(job: Job) -> Datum:

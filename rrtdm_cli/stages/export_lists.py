@@ -15,7 +15,7 @@ from rrtdm_cli.proofs.publication import combined_names
 from rrtdm_cli.stages.animals import load_males, pedigree_file
 from rrtdm_cli.stages.publication import genetic_models
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
-from rrtdm_cli.storage.results import ROWS_A_PIECE, write_csv, written_to_parquet
+from rrtdm_cli.storage.results import pieces, read_pieces, write_csv, written_to_parquet
 
 
 def inputs(job: Job) -> Inputs:
@@ -61,19 +61,12 @@ def _columns(job: Job, files: dict[str, pq.ParquetFile], standing: list[str]) ->
 def _tables(
     job: Job, files: dict[str, pq.ParquetFile], columns: dict[str, dict[str, str]], members: np.ndarray
 ) -> Iterator[pa.Table]:
-    pedigree = pq.ParquetFile(pedigree_file(job))
-    batches = pedigree.iter_batches(ROWS_A_PIECE, columns=["animal", "sire", "dam", "birth_year"])
-    first, row, waiting = next(iter(files.values())), 0, pa.table(next(batches))
-    for piece in range(first.num_row_groups):
-        count = first.metadata.row_group(piece).num_rows
-        while len(waiting) < count:
-            waiting = pa.concat_tables([waiting, pa.table(next(batches))])
-        table, waiting = waiting[:count], waiting[count:]
+    pedigree = read_pieces(pedigree_file(job), ["animal", "sire", "dam", "birth_year"])
+    for piece, (rows, table) in enumerate(zip(pieces(len(members)), pedigree, strict=True)):
         for model, file in files.items():
             values = file.read_row_group(piece, list(columns[model]))
             for name, listed in columns[model].items():
                 table = table.append_column(listed, values[name])
-        table = table.filter(members[row : row + count])
-        row += count
+        table = table.filter(members[rows])
         if len(table) or piece == 0:
             yield table

@@ -22,12 +22,10 @@ from rrtdm_cli.progress import log, progress
 from rrtdm_cli.solvers.conjugate_gradients import Fit, Iteration, iterate
 from rrtdm_cli.solvers.definedness import count_undefined, nearly_dependent_effects
 from rrtdm_cli.solvers.footprint import relaxation_bytes, solver_bytes
-from rrtdm_cli.solvers.gauss_seidel import GaussSeidel
 from rrtdm_cli.solvers.preconditioner import Preconditioner
 from rrtdm_cli.solvers.relaxation import Relaxation, Scheme, relax
 from rrtdm_cli.solvers.stopping import CAUTIOUS_FLATTEST, PROMISED_ERROR, Stop
 from rrtdm_cli.solvers.system import RecordSystem
-from rrtdm_cli.solvers.two_step import TwoStep, regression_map
 from rrtdm_cli.stages.datum import load_datum
 from rrtdm_cli.stages.herd_variance import HERD_VARIANCE
 from rrtdm_cli.stages.params import load_covariances
@@ -210,6 +208,9 @@ def _warn_of_undefined_values(job: Job, equations: Equations, preconditioner: Pr
 
 
 def _scheme(job: Job, equations: Equations) -> Scheme:
+    from rrtdm_cli.solvers.gauss_seidel import GaussSeidel
+    from rrtdm_cli.solvers.two_step import TwoStep, regression_map
+
     solver = job.config.solver
     if solver.method == "two-step":
         return TwoStep(equations, regression_map(equations, f"{job.config.file}: models.{job.name}"))

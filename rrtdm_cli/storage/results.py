@@ -1,6 +1,6 @@
 """Write result tables."""
 
-import itertools
+import collections
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -30,20 +30,21 @@ def number_table(keys: pa.Table, names: list[str], numbers: Iterable[np.ndarray]
 
 
 def write_parquet(path: Path, tables: pa.Table | Iterable[pa.Table]) -> None:
-    for _ in written_to_parquet(path, [tables] if isinstance(tables, pa.Table) else tables):
-        pass
+    collections.deque(written_to_parquet(path, [tables] if isinstance(tables, pa.Table) else tables), maxlen=0)
 
 
 def written_to_parquet(path: Path, tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
     """Write each table as a row group, and pass it on."""
     parts = iter(tables)
-    first = next(parts)
+    table = next(parts)
     # Solutions neither repeat nor compress, and trying would take most of the time.
-    codecs = {field.name: "none" if pa.types.is_floating(field.type) else "snappy" for field in first.schema}
-    with pq.ParquetWriter(path, first.schema, compression=codecs, use_dictionary=False, write_statistics=False) as file:
-        for table in itertools.chain([first], parts):
+    codecs = {field.name: "none" if pa.types.is_floating(field.type) else "snappy" for field in table.schema}
+    with pq.ParquetWriter(path, table.schema, compression=codecs, use_dictionary=False, write_statistics=False) as file:
+        while table is not None:
             file.write_table(table)
             yield table
+            del table  # before the next is made
+            table = next(parts, None)
 
 
 def write_csv(path: Path, tables: pa.Table | Iterable[pa.Table]) -> None:
@@ -87,6 +88,21 @@ def _as_text_cells(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if not _is_text(column) or not pc.any(pc.match_substring_regex(column, _FORMULA_START)).as_py():
         return column
     return pc.replace_substring_regex(column, f"({_FORMULA_START})", "'\\1", max_replacements=1)
+
+
+def read_pieces(path: Path, columns: list[str] | None = None) -> Iterator[pa.Table]:
+    """A Parquet file in the `pieces` of its rows, whatever its row groups."""
+    file, waiting = pq.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False), list[pa.RecordBatch]()
+    for batch in file.iter_batches(ROWS_A_PIECE, columns=columns, use_threads=False):
+        table = pa.Table.from_batches([*waiting, batch])
+        if len(table) >= ROWS_A_PIECE:
+            yield table[:ROWS_A_PIECE]
+            table = table[ROWS_A_PIECE:]
+        waiting = table.to_batches() if len(table) else []
+    if waiting:
+        yield pa.Table.from_batches(waiting)
+    elif not file.metadata.num_rows:
+        yield file.read(columns)
 
 
 def read_rows(path: Path, columns: list[str], rows: np.ndarray) -> pa.Table:

@@ -240,3 +240,20 @@ def test_nearly_dependent_covariates_are_refused(rrtdm, tmp_path):
         said = rrtdm("run", file := write_model(tmp_path, records, pedigree, model), status=status).stderr
         assert ("centre the covariates" in said) == bool(status)
     assert column(file, "solve/m/trend.parquet", "y_c1") == pytest.approx([1], abs=1e-3)
+
+
+def test_tables_of_many_pieces_hold_the_same(rrtdm, evaluated, monkeypatch):
+    def tables():
+        return {
+            path: pq.read_table(path) for stage in ("solve", "export") for path in (output / stage).rglob("*.parquet")
+        }
+
+    output = evaluated.parent / "results"
+    whole = tables()
+    monkeypatch.setattr("rrtdm_cli.storage.results.ROWS_A_PIECE", 16)
+    rrtdm("run", evaluated, "--force")
+    assert pq.read_metadata(output / "solve/milk/permanent.parquet").num_row_groups > 5
+    for path, table in tables().items():
+        assert table.schema == whole[path].schema
+        for found, expected in zip(table.to_pydict().values(), whole[path].to_pydict().values(), strict=True):
+            assert found == (pytest.approx(expected, rel=1e-9) if isinstance(expected[0], float) else expected)
