@@ -20,7 +20,7 @@ class Halo:
     """All rows, on one process."""
 
     ranks = ALONE
-    ghosts = np.empty(0, np.intp)
+    ghosts = np.empty(0, np.int32)
 
     def fetch(self, rows: np.ndarray) -> None:
         """Fill the ghosts."""
@@ -53,7 +53,7 @@ class SharedRows(Halo):
         """`levels` of the whole are this rank's rows, none twice. `owners` has the rank of each."""
         self.ranks = ranks
         self._ghosts_of = _by_rank(owners, ranks.rank)
-        self.ghosts, owned = np.flatnonzero(owners != ranks.rank), np.flatnonzero(owners == ranks.rank)
+        self.ghosts, owned = np.flatnonzero(owners != ranks.rank).astype(np.int32), np.flatnonzero(owners == ranks.rank)
         self._held, self._owned = RowMap(levels, np.arange(len(levels))), RowMap(levels[owned], owned)
         asked = ask_owners(ranks, {rank: levels[rows] for rank, rows in self._ghosts_of.items()})
         self._lent_to = {rank: self.owned_rows(wanted) for rank, wanted in asked.items()}

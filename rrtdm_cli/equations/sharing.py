@@ -45,7 +45,7 @@ class _PlacesShare(LevelPlaces):
 
 @dataclass(frozen=True)
 class _FamiliesShare(Families):
-    """The ghosts count as core, with no parents and no prior. `node` is still the whole's."""
+    """The ghosts count as core, with no parents and no prior. `node` and the variances are the whole's."""
 
     halos: tuple[SharedRows, SharedRows]
     of: Families
@@ -180,11 +180,8 @@ def _share_families(whole: Datum, ranks: Ranks, cow_cuts: np.ndarray, touched: n
     )
 
     is_owned = owners == ranks.rank
-    parents, variance = np.full((len(nodes), 2), UNKNOWN, np.int32), np.full(len(nodes), np.inf)
-    parents[is_owned], variance[is_owned] = (
-        halo.rows(families.parents[nodes[is_owned]]),
-        families.mendelian_variance[nodes[is_owned]],
-    )
+    parents, variance = np.full((len(nodes), 2), UNKNOWN, np.int32), families.mendelian_variance
+    parents[is_owned] = halo.rows(families.parents[nodes[is_owned]])
     parts = _part_count(last - first, 1 << 12, ranks)
     starts = [min(_family_start(families, first + (last - first) * part // parts), last) for part in range(parts)]
     part_start = np.array([*starts, last], np.int64) - first + len(head)

@@ -16,7 +16,8 @@ class InverseRelationship:
 
     def __init__(self, families: Families, group_variance: float, size: int, large: bool) -> None:
         self.families, self.size, self.large = families, size, large
-        self.precision = 1 / families.mendelian_variance  # the d of the papers
+        self.precision = 1 / families.halo.local(families.whole.mendelian_variance)  # the d of the papers
+        self.precision[families.halo.ghosts] = 0
         self.precision[: families.groups] = 1 / group_variance
         self.copies = np.zeros((len(families.copies), size))  # all 0 between passes
         self._pass = _product((size,), large)

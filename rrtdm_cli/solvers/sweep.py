@@ -12,6 +12,7 @@ from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import clear, inverse_root, multiply_transposed, pack, triangle, unpack
 from rrtdm_cli.kernels.jit import Sizes, inline, prefetch, scratch, scratch_matrix, settle, shaped, sized
 from rrtdm_cli.pedigree.relationship import InverseRelationship
+from rrtdm_cli.storage.arrays import discard
 
 # The dropped fill doubles what mates' progeny say of the two together. A parent's gain makes up for part of that,
 # which halves the largest eigenvalues of a deep pedigree.
@@ -44,6 +45,7 @@ class Sweep:
             core[node[node >= 0]] += copies[node >= 0]
         families.core_halo.hand_in(core)
         factor(0, families.owned_core, *self._arrays[:4], core, core, 0)
+        discard(information[families.owned_core : families.core])  # the ghosts' blocks are with their owners
 
     def up(self, r: np.ndarray, z: np.ndarray) -> tuple[float, np.ndarray]:
         """The first half of z = M⁻¹r. Returns r′z as it will be, and the sums of r by cohort."""

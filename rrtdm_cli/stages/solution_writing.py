@@ -15,6 +15,7 @@ from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.stages.animals import groups_file, pedigree_file
 from rrtdm_cli.stages.datum import keys_file
+from rrtdm_cli.stages.resources import give_back_memory
 from rrtdm_cli.stages.solutions import table_loading
 from rrtdm_cli.stages.stage import Job
 from rrtdm_cli.storage.results import number_table, pieces, read_pieces, write_parquet
@@ -71,6 +72,8 @@ def write_solutions(job: Job, folder: Path, equations: Equations, x: np.ndarray)
     if structure.absorbed:
         own_sums = equations.empty_own_sums()
         equations.residual(x, np.empty_like(x), own_sums=own_sums)
+        del equations.absorption  # to make room for the pieces
+        give_back_memory()
     tasks = [partial(write_genetic, effect) for effect in structure.genetic]
     tasks += [partial(write_absorbed, effect) for effect in structure.absorbed]
     tasks += [partial(write_levels, effect, block) for block in design.blocks for effect in block.effects]
