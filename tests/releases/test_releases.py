@@ -1,0 +1,44 @@
+"""What each release stored still opens, and every name that it had is still there."""
+
+import json
+import shutil
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+
+from rrtdm_cli import __version__
+from tests.releases.freeze import FOLDER, columns, keys, options
+
+
+@pytest.fixture(params=sorted(FOLDER.glob("*.zip")), ids=lambda path: path.stem)
+def release(request, tmp_path):
+    """Unpacks its evaluation, with a copy of the results as `stored`. Gives the names that it had."""
+    shutil.unpack_archive(request.param, tmp_path)
+    shutil.copytree(tmp_path / "results", tmp_path / "stored")
+    return set(request.param.with_suffix(".txt").read_text().splitlines())
+
+
+def test_this_version_is_frozen():
+    assert (FOLDER / f"{__version__}.zip").exists()
+
+
+@pytest.mark.parametrize("flags", [[], ["--force"]])
+def test_a_stored_evaluation_runs_to_the_same_names_and_values(rrtdm, release, tmp_path, flags):
+    rrtdm("run", tmp_path / "evaluation.yaml", *flags)
+    assert release - {*options(), *keys(), *columns(tmp_path / "results")} == set()
+    now, stored = (pq.read_table(tmp_path / name / "export/milk/ebv.parquet") for name in ("results", "stored"))
+    assert now["animal"] == stored["animal"]
+    np.testing.assert_allclose(now["milk_lactation"], stored["milk_lactation"], atol=0.5)  # 0.001 genetic SD
+    np.testing.assert_allclose(now["milk_lactation_rel"], stored["milk_lactation_rel"], atol=1e-3)
+
+
+def test_stored_results_serve_as_a_start_and_as_the_last_evaluation(rrtdm, release, tmp_path):
+    file, start = tmp_path / "evaluation.yaml", ["--set", "solver.start=stored"]
+    assert "gives no start" not in rrtdm("run", file, *start).stderr
+    warm, cold = (
+        json.loads((tmp_path / name / "solve/milk/manifest.json").read_text()) for name in ("results", "stored")
+    )
+    assert warm["rounds"] < cold["rounds"] / 4
+    rrtdm("report", file, *start, "--previous", tmp_path / "stored")
+    assert "Changes in milk_lactation since" in (tmp_path / "results/report/index.html").read_text()
