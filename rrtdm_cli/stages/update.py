@@ -56,7 +56,7 @@ def update_herds(config: Config, output: Path, names: Sequence[str], new_file: P
                 about = {"format": FORMAT, "version": __version__, "file": str(new_file)}
                 write_manifest(work, about | entries | {"seconds": round(time.perf_counter() - began, 3)})
         log.info(
-            "update %s: %s herds solved in %d rounds; see %s",
+            "update %s: herds solved: %s, in %d rounds; see %s",
             name,
             entries["counts"]["herds"],
             entries["rounds"],
