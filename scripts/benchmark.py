@@ -3,9 +3,8 @@
 import json
 import time
 
-import click
 import numpy as np
-from benchmarking import manifest, population, prepare, rrtdm, solver, stages
+from benchmarking import manifest, population, rrtdm, run_parts, solver, stages
 
 from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
@@ -70,16 +69,5 @@ def warm_start(cows: int = 100_000) -> None:
     print(f"{cows:,} cows, {more:.1%} more records: {warm} rounds against {cold['rounds']}")
 
 
-PARTS = {part.__name__: part for part in (scaling, thread_scaling, round_cost, warm_start)}
-
-
-@click.command(help=__doc__)
-@click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
-def main(parts: tuple[str, ...]) -> None:
-    prepare()
-    for name in parts or PARTS:
-        PARTS[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, scaling, thread_scaling, round_cost, warm_start)

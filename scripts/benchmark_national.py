@@ -5,10 +5,9 @@ import tempfile
 from pathlib import Path
 
 import check_solution
-import click
 import numpy as np
 import pyarrow.parquet as pq
-from benchmarking import manifest, population, prepare, rrtdm, solver, stages
+from benchmarking import manifest, population, rrtdm, run_parts, solver, stages
 
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
 from rrtdm_cli.solvers.stopping import Stop
@@ -53,16 +52,5 @@ def from_text() -> None:
     print(f"prep from {size / 1e9:.1f} GB of CSV: {found['seconds']:.0f} s, {memory:.1f} GB")
 
 
-PARTS = {part.__name__: part for part in (evaluate, check, from_text)}
-
-
-@click.command(help=__doc__)
-@click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
-def main(parts: tuple[str, ...]) -> None:
-    prepare()
-    for name in parts or PARTS:
-        PARTS[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, evaluate, check, from_text)

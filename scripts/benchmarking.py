@@ -4,7 +4,10 @@ import json
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
+
+import click
 
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.model.loading import load_config
@@ -62,3 +65,17 @@ def prepare() -> None:
     threads.set_threads(None)
     for cows in (100_000, 3000):
         rrtdm("run", population(cows), "--force")
+
+
+def run_parts(description: str, *parts: Callable[[], None]) -> None:
+    """The command line of a benchmark: it runs the parts that are named, or else all."""
+    by_name = {part.__name__: part for part in parts}
+
+    @click.command(help=description)
+    @click.argument("names", nargs=-1, type=click.Choice(list(by_name)))
+    def main(names: tuple[str, ...]) -> None:
+        prepare()
+        for name in names or by_name:
+            by_name[name]()
+
+    main()
