@@ -1,6 +1,5 @@
 """What each release stored still opens, and every name that it had is still there."""
 
-import json
 import shutil
 
 import numpy as np
@@ -8,6 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from rrtdm_cli import __version__
+from tests.reference.results import manifest
 from tests.releases.freeze import FOLDER, columns, keys, options
 
 
@@ -35,10 +35,9 @@ def test_a_stored_evaluation_runs_to_the_same_names_and_values(rrtdm, release, t
 
 def test_stored_results_serve_as_a_start_and_as_the_last_evaluation(rrtdm, release, tmp_path):
     file, start = tmp_path / "evaluation.yaml", ["--set", "solver.start=stored"]
+    cold = manifest(file, model="milk")
     assert "gives no start" not in rrtdm("run", file, *start).stderr
-    warm, cold = (
-        json.loads((tmp_path / name / "solve/milk/manifest.json").read_text()) for name in ("results", "stored")
-    )
+    warm = manifest(file, model="milk")
     assert warm["rounds"] < cold["rounds"] / 4
     rrtdm("report", file, *start, "--previous", tmp_path / "stored")
     assert "Changes in milk_lactation since" in (tmp_path / "results/report/index.html").read_text()

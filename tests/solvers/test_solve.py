@@ -211,7 +211,7 @@ def test_memory_is_refused_with_both_figures(tmp_path, line, folder, name, in_us
 def test_solve_refuses_before_it_allocates(rrtdm, evaluated, monkeypatch):
     monkeypatch.setattr("rrtdm_cli.storage.memory._limits", lambda root: [(10**6, "the machine")])
     assert "the machine has 1 MB free" in rrtdm("solve", evaluated, "--force", status=2).stderr
-    assert json.loads((evaluated.parent / "results/solve/milk/manifest.json").read_text())["converged"]
+    assert results.manifest(evaluated, model="milk")["converged"]
 
 
 def test_values_that_fixed_groups_leave_open_are_counted(rrtdm, tmp_path):
