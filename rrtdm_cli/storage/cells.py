@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,8 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from rrtdm_cli.errors import InputError
-from rrtdm_cli.storage.layout import Layout
+from rrtdm_cli.progress import log
+from rrtdm_cli.storage.layout import CLOSING_LINE, Layout
 from rrtdm_cli.storage.table_format import BLANKS, TableFormat
 from rrtdm_cli.storage.text import count_byte
 
@@ -81,7 +83,7 @@ class CellCutter:
 
     def cut(self, first_line: int, block: bytes, positions: Sequence[int]) -> tuple[list[pa.Array], np.ndarray]:
         """The columns at `positions`, and the line of each row. Rows that are empty throughout are left out."""
-        named = range(len(self._layout.names))
+        named, block = range(len(self._layout.names)), self._without_header(first_line, block)
         cut = self._fixed if self._form.fixed_width else self._separated
         columns, lines = cut(first_line, block, positions)
         if not all(column.null_count for column in columns):
@@ -90,13 +92,33 @@ class CellCutter:
         filled = np.logical_or.reduce([flags(column.is_valid()) for column in everything])
         return [column.filter(filled) for column in columns], lines[filled]
 
+    def _without_header(self, first_line: int, block: bytes) -> bytes:
+        """Files that were joined, and a database's pages, repeat it."""
+        header = self._layout.header_text.encode()
+        # Searching for one byte is many times quicker, and some letter of a header is seldom in any row.
+        if not header or not all(letter in block for letter in set(header)) or header not in block:
+            return block
+        pattern = re.compile(rb"(?m)^" + re.escape(header) + rb"$(\n[-=+| \t,;]*---[-=+| \t,;]*$)?")
+        if found := pattern.search(block):
+            _note_aside(self._path, first_line + block.count(b"\n", 0, found.start()), "repeats the header")
+        return pattern.sub(lambda match: b"\n" * match[0].count(b"\n"), block)
+
+    def _without_closing_lines(self, rows: pa.Array, lines: np.ndarray) -> pa.Array:
+        closing = flags(pc.match_substring_regex(rows, CLOSING_LINE))
+        if not closing.any():
+            return rows
+        _note_aside(self._path, int(lines[closing.argmax()]), "is a database's closing line")
+        return pc.if_else(closing, pa.scalar("\n", TEXT), rows)
+
     def _fixed(self, first_line: int, block: bytes, positions: Sequence[int]) -> tuple[list[pa.Array], np.ndarray]:
         rows, spans = _rows(block, _line_ends(block)), list((self._form.fixed_width or {}).values())
+        lines = first_line + np.arange(len(rows))
+        rows = self._without_closing_lines(rows, lines)
         if block.isascii():
             cells = [pc.binary_slice(rows.view(pa.large_binary()), spans[k][0] - 1, spans[k][1]) for k in positions]
         else:
             cells = [pc.utf8_slice_codeunits(rows, spans[k][0] - 1, spans[k][1]) for k in positions]
-        return [tidy(column.view(TEXT)) for column in cells], first_line + np.arange(len(rows))
+        return [tidy(column.view(TEXT)) for column in cells], lines
 
     def _separated(self, first_line: int, block: bytes, positions: Sequence[int]) -> tuple[list[pa.Array], np.ndarray]:
         layout = self._layout
@@ -104,7 +126,9 @@ class CellCutter:
         spare = range(len(layout.names), layout.width)
         quoted = b'"' in block
         loose_quotes = quoted and _has_loose_quotes(block)
-        if layout.separator != BLANKS and not loose_quotes:
+        # A spreadsheet fills a closing line up with empty cells.
+        last_line = block[-200:].rstrip().rpartition(b"\n")[2].decode(errors="replace")
+        if layout.separator != BLANKS and not loose_quotes and not re.match(CLOSING_LINE, last_line):
             try:
                 columns = self._parse(block, layout.width, [*positions, *spare])
                 if len(columns[0]) == count and all(extra.null_count == count for extra in columns[len(positions) :]):
@@ -112,7 +136,7 @@ class CellCutter:
             except pa.ArrowInvalid:
                 pass  # the careful way mends the rows or names the line
         rows, lines = self._join_quoted_lines(first_line, block)
-        even = self._evened(rows, lines, quoted)
+        even = self._evened(self._without_closing_lines(rows, lines), lines, quoted)
         try:
             columns = self._parse(text_bytes(even), len(layout.names), positions)
         except pa.ArrowInvalid:
@@ -194,12 +218,21 @@ class CellCutter:
                 if short[row]
                 else "put quotation marks around a cell that holds the separator, and name every column"
             )
+            if self._layout.may_have_row_names:
+                cure = (
+                    f"if rows start with a name, as R writes them, set `{self._form.key}.row_names: true`; else {cure}"
+                )
             raise InputError(
                 f"{self._path}, line {lines[row]}: has {given[row]} cells where the table has {width} columns; {cure}"
             )
         padding = pc.binary_repeat(pa.scalar(separator, TEXT), pa.array(width - filled))
         ends = pa.scalar("\n", TEXT), pa.scalar("", TEXT)
         return pc.binary_join_element_wise(pc.utf8_rtrim(rows, separator + " "), padding, *ends)
+
+
+@cache  # a file is read several times
+def _note_aside(path: Path, line: int, what: str) -> None:
+    log.info("%s, line %d: %s, and is passed over", path, line, what)
 
 
 def one_array(column: pa.ChunkedArray) -> pa.Array:

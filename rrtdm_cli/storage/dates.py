@@ -1,13 +1,14 @@
 """Dates as people write them. A column holds few distinct days, and each is parsed once."""
 
 import re
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from functools import lru_cache
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from rrtdm_cli.storage.cells import without
+from rrtdm_cli.storage.table_format import DAY_ZEROS
 
 DAY_FIRST, MONTH_FIRST = "DD/MM/YYYY", "MM/DD/YYYY"
 
@@ -16,6 +17,7 @@ _EARLIEST, _LATEST = date(1800, 1, 1), date(2200, 1, 1)
 _TIME = r"(?i)(T|,? +|:)\d{1,2}:\d\d(:\d\d([.,]\d+)?)? *([AP]M)? *(Z|UTC|[+-]\d\d(:?\d\d)?)?$"
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4})")
+_DAY_NUMBER = re.compile(r"(-?\d{1,5})([.,]\d*)?")
 _UNMISTAKABLE = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
@@ -48,11 +50,27 @@ def orders_that_fit(text: str) -> tuple[str, ...]:
 
 @lru_cache(maxsize=1 << 17)
 def parse_day(text: str, form: str | None) -> date | None:
-    """`form` is DAY_FIRST, MONTH_FIRST or a pattern for strptime. Forms that cannot be mistaken need none."""
+    """`form` is DAY_FIRST, MONTH_FIRST, a key of DAY_ZEROS or a pattern for strptime. Some texts need none."""
     day = _by_pattern(text, form) if form and "%" in form else None
+    if form in DAY_ZEROS and (number := _DAY_NUMBER.fullmatch(text)):
+        # An empty cell that has been through a formula is day 0, and no spreadsheet has an earlier one.
+        is_day = int(number[1]) > 0 or not form.startswith("excel")
+        day = DAY_ZEROS[form] + timedelta(int(number[1])) if is_day else None
     if day is None:
         day = _by_shape(text, form)
     return day if day and _EARLIEST <= day <= _LATEST else None
+
+
+def date_advice(text: str, key: str) -> str | None:
+    """What a text that is no date may be instead, and how to have it read."""
+    if re.fullmatch(r"[1-7]\d{4}([.,]\d*)?", text):
+        return (
+            f"which looks like a spreadsheet's day number; set `{key}.date_format` to excel, which reads it as "
+            f"{parse_day(text, 'excel')}, or to excel1904, sas, stata or r for those programs' day numbers"
+        )
+    if re.fullmatch(r"\d{1,2}[-/. ]?[A-Za-z]{3}[-/. ]?\d\d", text):
+        return f"whose year has only two digits; set `{key}.date_format`, such as DD-MON-YY"
+    return None
 
 
 def _by_pattern(text: str, pattern: str) -> date | None:

@@ -88,7 +88,7 @@ def interbull_kind(path: Path, form: TableFormat) -> str | None:
     """200 or 300, if a text file starts like one and the format does not say otherwise."""
     if form.fixed_width or form.separator or form.header or form.skip:
         return None
-    with closing(text_blocks(path, form.encoding)) as blocks:
+    with closing(text_blocks(path, form)) as blocks:
         line = next(blocks, (0, b""))[1].lstrip(b"\n").partition(b"\n")[0].decode()
     return next((kind for kind, start in _STARTS.items() if re.match(start, line)), None)
 

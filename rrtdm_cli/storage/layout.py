@@ -16,6 +16,13 @@ _SAMPLE_LINES = 200
 # In order of trust: commas and blanks also occur inside cells.
 _SEPARATORS = ("\t", ";", "|", ",", BLANKS)
 
+# What databases print below a table.
+CLOSING_LINE = (
+    r"(?i)^[ \t]*(\(\d+ (rows?|Zeilen?|lignes?|filas?|righe|riga|rader|rad)( [\w ]+)?\)"
+    r"|\d+ (rows?|record\(s\)|records) (selected|in set|affected|returned|fetched)[\w (),.]*"
+    r"|Completion time: \d[\w:.+-]*|\+(-+\+)+)[\s,;]*$"
+)
+
 Sample = dict[int, list[str]]  # the cells of each line that has any, by line number
 
 
@@ -26,6 +33,8 @@ class Layout:
     first_line: int  # of the data
     width: int  # the cells on a usual line, with the empty ones at its end
     has_header: bool
+    header_text: str = ""
+    may_have_row_names: bool = False  # every row has one cell more than the header
 
 
 def folded(name: str) -> str:
@@ -64,6 +73,8 @@ def find_layout(path: Path, form: TableFormat, expected: Collection[str], header
             width = max(width, *(len(_filled(cells)) for line, cells in sample.items() if line >= top))
             # Only lines of a single cell can be a title: any other is a row, and must not be passed over.
             top = min(line for line, cells in sample.items() if len(cells) > 1 or line == top)
+            if form.header is False:
+                _check_not_names(path, form, sample, top, wanted)
             return _checked(path, Layout(separator, [unnamed(k + 1) for k in range(width)], top, width, False))
         header = next((line for line, cells in sample.items() if line >= top and len(_filled(cells)) > 1), top)
     names = _filled([sample[header][0].removeprefix("#").strip(), *sample[header][1:]])
@@ -72,15 +83,39 @@ def find_layout(path: Path, form: TableFormat, expected: Collection[str], header
     ruled = re.fullmatch(r"[-=+| \t,;]*---[-=+| \t,;]*", lines.get(header + 1, ""))
     rows = {line: cells for line, cells in sample.items() if line > header}
     names = [name or unnamed(k + 1) for k, name in enumerate(names)]
-    return _checked(path, Layout(separator, names, header + 1 + bool(ruled), max(_usual_width(rows), len(names)), True))
+    one_more = bool(rows) and all(len(cells) == len(names) + 1 for cells in rows.values())
+    if form.row_names or (form.row_names is None and one_more and _has_row_names_of_r(lines, header, rows, separator)):
+        names, one_more = ["row_name", *names], False
+    first, width = header + 1 + bool(ruled), max(_usual_width(rows), len(names))
+    return _checked(path, Layout(separator, names, first, width, True, lines[header], one_more))
+
+
+def _has_row_names_of_r(lines: dict[int, str], header: int, rows: Sample, separator: str) -> bool:
+    """R quotes the header and the rows' names. Between commas, the extra cell could also come of a decimal comma."""
+    firsts = [cells[0] for cells in rows.values()]
+    counted = firsts == [str(number + 1) for number in range(len(firsts))]
+    quoted = all(lines[line].startswith('"') for line in (header, *rows))
+    return quoted and len(set(firsts)) == len(firsts) and (counted or separator != ",")
+
+
+def _check_not_names(path: Path, form: TableFormat, sample: Sample, top: int, wanted: set[str]) -> None:
+    """Of a table that is said to have no header."""
+    below = [cells[0] for line, cells in sample.items() if line > top]
+    words_above_numbers = _looks_like_names(sample, top) and bool(below) and all(re.search(r"\d", c) for c in below)
+    if not form.names_as_row and (_names_found(sample[top], wanted) > 1 or words_above_numbers):
+        raise InputError(
+            f"{path}, line {top}: '{', '.join(sample[top])[:80]}' looks like a header, but the file is to have none; "
+            f"remove `{form.key}.header` or that line, or set `{form.key}.allow.names_as_row: true` if it is a row"
+        )
 
 
 def _first_lines(path: Path, form: TableFormat) -> dict[int, str]:
     lines: dict[int, str] = {}
-    with closing(text_blocks(path, form.encoding)) as blocks:
+    with closing(text_blocks(path, form)) as blocks:
         for first, block in blocks:
             for number, line in enumerate(block.decode().split("\n"), first):
-                if number > form.skip and line.strip() and not re.fullmatch(r'"?sep=."?\W*', line):
+                is_aside = re.fullmatch(r'"?sep=."?\W*', line) or re.match(CLOSING_LINE, line)
+                if number > form.skip and line.strip() and not is_aside:
                     lines[number] = line
                 if len(lines) == _SAMPLE_LINES:
                     return lines
@@ -131,6 +166,8 @@ def _looks_like_names(sample: Sample, top: int) -> bool:
     """Words that never come again, such as `id, father, mother`, above rows that hold digits."""
     below = {cell for line, cells in sample.items() if line > top for cell in cells}
     cells = _filled(sample[top])
+    if cells == [f"V{k + 1}" for k in range(len(cells))]:  # as R names columns
+        return below.isdisjoint(cells)
     words = sum(bool(re.match(r"\D{2}", cell)) and not re.search(r"\d\d", cell) and cell != "NA" for cell in cells)
     return words == len(cells) > 1 and below.isdisjoint(cells)
 

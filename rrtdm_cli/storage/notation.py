@@ -9,7 +9,15 @@ import pyarrow.compute as pc
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.storage.cells import TEXT
-from rrtdm_cli.storage.dates import DAY_FIRST, MONTH_FIRST, distinct_days, orders_that_fit, parse_day, plausible
+from rrtdm_cli.storage.dates import (
+    DAY_FIRST,
+    MONTH_FIRST,
+    date_advice,
+    distinct_days,
+    orders_that_fit,
+    parse_day,
+    plausible,
+)
 from rrtdm_cli.storage.numbers import decimal_evidence, has_mark, parse_numbers
 from rrtdm_cli.storage.table_files import TableFile
 
@@ -38,6 +46,12 @@ class Notation:
             except pa.ArrowInvalid:
                 pass
         days, places = distinct_days(texts)
+        if form is None and len(days) > 1 and all(date_advice(day, "") for day in days if day != "0"):
+            place = int(days[0] == "0")
+            raise InputError(
+                f"{self._file.path}, line {lines[pc.index(places, place).as_py()]}: `{column}` is {days[place]}, "
+                f"{date_advice(days[place], self._file.form.key)}"
+            )
         if form is None and any(map(orders_that_fit, days)):
             form = self._once(self._day_order, column)
             for place, day in enumerate(days):

@@ -4,6 +4,7 @@ import difflib
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -18,10 +19,14 @@ from rrtdm_cli.storage.cells import TEXT, CellCutter, keep_quotes_whole, one_arr
 from rrtdm_cli.storage.interbull_layouts import interbull_cells, interbull_format, interbull_kind
 from rrtdm_cli.storage.layout import find_layout, folded
 from rrtdm_cli.storage.table_format import MAX_COLUMNS, TableFormat
-from rrtdm_cli.storage.text import reading, text_blocks
+from rrtdm_cli.storage.text import is_workbook, reading, text_blocks
 
 BLOCK_BYTES = 8 << 20
 BLOCK_ROWS = 1 << 18
+
+# In nanoseconds, the 9999-12-31 of an INT96 column would wrap round to 1816.
+_PARQUET = {"coerce_int96_timestamp_unit": "ms"}
+_EXACT_BELOW = {pa.float16(): 2.0**11, pa.float32(): 2.0**24}
 
 # Loads the columns asked for, and the line of each row.
 Piece = Callable[[], tuple[list[pa.Array], np.ndarray]]
@@ -46,6 +51,10 @@ class TableFile:
         self.separator = ""
         with reading(path), path.open("rb") as file:
             self._is_parquet = file.read(5) == b"PAR1\x15"
+        if is_workbook(path):
+            # Its numbers have a point whatever the sheet shows.
+            decimal = "." if form.decimal == "." else None
+            self.form = form = replace(form, separator="\t", encoding=None, decimal=decimal)
         self.interbull = None if self._is_parquet else interbull_kind(path, form)
         if self.interbull:
             self.form = form = interbull_format(self.interbull, form)
@@ -67,6 +76,12 @@ class TableFile:
                 log.info("%s: the rows start on line %d", path, layout.first_line)
         self._positions = self._name_columns(names, expected, positional)
         self.types = {name: types[position] for name, position in self._positions.items()}
+        # Of the columns of doubles: from this size on, neighbouring whole numbers are stored alike.
+        self.exact_below = {
+            name: _EXACT_BELOW.get(self._fields[position].type, 2.0**53)
+            for name, position in self._positions.items()
+            if types[position] == pa.float64()
+        }
         if positional:
             log.info("%s has no header; its columns are read as %s", path, ", ".join(self.types))
         for name, kind in list(self.types.items()):
@@ -136,7 +151,7 @@ class TableFile:
             yield partial(cut, line, block)
 
     def _data_blocks(self) -> Iterator[tuple[int, bytes]]:
-        for line, block in text_blocks(self.path, self.form.encoding, BLOCK_BYTES):
+        for line, block in text_blocks(self.path, self.form, BLOCK_BYTES):
             if (above := self._layout.first_line - line) > 0:
                 line, block = line + above, block.split(b"\n", above)[-1]
             if block:
@@ -149,7 +164,7 @@ class TableFile:
         def load(first: int, rows: list[int] | pa.RecordBatch) -> tuple[list[pa.Array], np.ndarray]:
             with self._reading_parquet():
                 if isinstance(rows, list):
-                    with pq.ParquetFile(self.path, metadata=self._metadata) as file:
+                    with pq.ParquetFile(self.path, metadata=self._metadata, **_PARQUET) as file:
                         table = file.read_row_groups(rows, distinct, use_threads=False)
                 else:
                     table = pa.table(rows)
@@ -161,7 +176,10 @@ class TableFile:
                 yield partial(load, first, groups)
                 first += count
                 continue
-            with self._reading_parquet(), pq.ParquetFile(self.path, buffer_size=1 << 20, pre_buffer=False) as file:
+            with (
+                self._reading_parquet(),
+                pq.ParquetFile(self.path, buffer_size=1 << 20, pre_buffer=False, **_PARQUET) as file,
+            ):
                 for batch in file.iter_batches(BLOCK_ROWS, groups, distinct, use_threads=False):
                     yield partial(load, first, batch)
                     first += len(batch)
@@ -203,10 +221,12 @@ def _cleaned(values: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(values.type):
         return _cleaned(values.dictionary).take(values.indices)
     kind = _plain(values.type)
+    # By way of the shortest text, so that 3.1 stays 3.1 and meets a limit or a missing code of 3.1.
     if values.type == pa.float32():
-        # By way of the shortest text, so that 3.1 stays 3.1 and meets a limit or a missing code of 3.1.
         encoded = values.dictionary_encode()
         values = encoded.dictionary.cast(TEXT).cast(kind).take(encoded.indices)
+    elif pa.types.is_decimal(values.type):
+        values = values.cast(TEXT)
     values = values.cast(kind, safe=kind == TEXT)
     if kind == TEXT:
         return tidy(values)

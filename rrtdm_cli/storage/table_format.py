@@ -1,9 +1,19 @@
 """What a user may say about how a table is written. Whatever is None is found from the file."""
 
 from dataclasses import dataclass, field
+from datetime import date
 
 BLANKS = " "  # as a separator: any run of spaces and tabs
 MAX_COLUMNS = 2000
+
+# The values of `date_format` for programs that write a date as a count of days.
+DAY_ZEROS = {
+    "excel": date(1899, 12, 30),
+    "excel1904": date(1904, 1, 1),
+    "sas": date(1960, 1, 1),
+    "stata": date(1960, 1, 1),
+    "r": date(1970, 1, 1),
+}
 
 
 @dataclass(frozen=True)
@@ -18,3 +28,7 @@ class TableFormat:
     skip: int = 0
     pad_short_rows: bool = False
     fixed_width: dict[str, tuple[int, int]] | None = None  # name: first and last position, from 1
+    sheet: str | None = None  # of a workbook: its name, or its position from 1
+    row_names: bool | None = None  # whether each row starts with a cell that the header does not name
+    names_as_row: bool = False  # whether a first row that looks like a header is meant as data
+    missing: dict[str, list[str]] = field(default_factory=dict)  # by our name, further codes for no value

@@ -54,6 +54,7 @@ class Rows:
     lines: np.ndarray
     cells: dict[str, pa.Array]
     notation: Notation
+    blurred: dict[str, np.ndarray]  # the rows whose floating-point number is too large to have kept its last digits
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -74,18 +75,14 @@ class Rows:
         if cells.type == pa.date32():
             dates = plausible(cells)
         else:
-            dates = self.notation.dates(column, _as_text(cells), self.lines)
+            self._refuse_blurred(column, flags(cells.is_valid()))
+            dates = self.notation.dates(column, as_text(cells), self.lines)
         return without(dates, is_among(dates, missing)) if missing else dates, _lost(cells, dates)
 
     def ids(self, column: str) -> pa.Array:
         """Text, whatever the file's type. See `check_ids`."""
-        cells = self.cells[column]
-        if cells.type == pa.float64() and (huge := flags(pc.greater_equal(pc.abs(cells), 2.0**53))).any():
-            raise InputError(
-                f"{self.place(int(huge.argmax()))}: `{column}` is stored as a floating-point number, which has lost "
-                "the ID's last digits; export the column as text"
-            )
-        return _as_text(cells)
+        self._refuse_blurred(column)
+        return as_text(self.cells[column])
 
     def check_ids(self, column: str, ids: pa.Array, among: np.ndarray | None = None) -> None:
         """Refuse IDs that have been through a number format. `among` limits the search to those rows."""
@@ -93,8 +90,17 @@ class Rows:
 
     def check_labels(self, column: str) -> None:
         """Like `check_ids`, for a column such as the herd, whose labels may also be plain decimals."""
+        self._refuse_blurred(column)
         if self.cells[column].type == TEXT:
             self._refuse(_ROUNDED, "+", column, self.cells[column], None)
+
+    def _refuse_blurred(self, column: str, among: np.ndarray | bool = True) -> None:
+        if column in self.blurred and (rows := self.blurred[column] & among).any():
+            row = int(rows.argmax())
+            raise InputError(
+                f"{self.place(row)}: `{column}` is {self.cells[column][row]}, stored as a floating-point number that "
+                "has lost the last digits and cannot be told from its neighbours; export the column as text"
+            )
 
     def _refuse(self, pattern: str, marks: str, column: str, ids: pa.Array, among: np.ndarray | None) -> None:
         """`pattern` needs one of the `marks`, and looking for those is far quicker."""
@@ -159,7 +165,13 @@ class Table:
             batch, (file, piece) = work
             arrays, lines = piece()
             cells = {name: _converted(array, self.types[name]) for name, array in zip(names, arrays, strict=True)}
-            return function(Rows(batch, self.paths[file], lines, cells, self._notations[file]))
+            limits = self._files[file].exact_below
+            blurred = {
+                name: flags(pc.greater_equal(pc.abs(array), limits[name]))
+                for name, array in zip(names, arrays, strict=True)
+                if name in limits
+            }
+            return function(Rows(batch, self.paths[file], lines, cells, self._notations[file], blurred))
 
         pieces = ((number, piece) for number, file in enumerate(self._files) for piece in file.pieces(names))
         return threads.stream(handle, enumerate(pieces))
@@ -183,13 +195,14 @@ def read_table(
     schema = pa.schema({name: kinds.get(name, table.types[name]) for name in names} | {"line": pa.int64()})
 
     def convert(rows: Rows) -> pa.Table:
-        columns = rows.cells | {"line": rows.lines}
+        missing = table.form.missing
+        columns = {name: rows.labels(name, missing.get(name, [])) for name in names} | {"line": rows.lines}
         for name in ids:
-            columns[name] = rows.ids(name)
+            columns[name] = without(rows.ids(name), pc.is_null(columns[name]))
             rows.check_ids(name, columns[name])
         for group, parse, kind in ((numbers, rows.numbers, "number"), (dates, rows.dates, "date")):
             for name in group:
-                columns[name], bad = parse(name)
+                columns[name], bad = parse(name, missing.get(name, []))
                 if bad.any():
                     row = int(bad.argmax())
                     raise InputError(
@@ -222,13 +235,13 @@ def _lost(cells: pa.Array, values: pa.Array) -> np.ndarray:
     return flags(pc.and_(cells.is_valid(), values.is_null()))
 
 
-def _as_text(values: pa.Array) -> pa.Array:
-    if values.type == pa.float64():
-        try:
-            values = values.cast(pa.int64())  # or 276000123456 would be spelled with an exponent
-        except pa.ArrowInvalid:
-            return values.cast(TEXT)
-    return values.cast(TEXT)
+def as_text(values: pa.Array) -> pa.Array:
+    """Whole numbers keep all their digits, where Arrow would spell 276000123456 with an exponent."""
+    if values.type != pa.float64():
+        return values.cast(TEXT)
+    whole = pc.and_(pc.equal(pc.floor(values), values), pc.less(pc.abs(values), 2.0**63))
+    digits = values.cast(pa.int64(), safe=False).cast(TEXT)
+    return digits if pc.all(whole).as_py() else pc.if_else(whole, digits, values.cast(TEXT))
 
 
 def _common_type(kinds: set[pa.DataType]) -> pa.DataType:
@@ -238,4 +251,4 @@ def _common_type(kinds: set[pa.DataType]) -> pa.DataType:
 
 
 def _converted(values: pa.Array, kind: pa.DataType) -> pa.Array:
-    return _as_text(values) if kind == TEXT else values.cast(kind)
+    return as_text(values) if kind == TEXT else values.cast(kind)

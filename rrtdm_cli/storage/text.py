@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import re
 import zipfile
@@ -15,6 +16,8 @@ from typing import Any
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.progress import log
+from rrtdm_cli.storage.binary_formats import refuse_binary
+from rrtdm_cli.storage.table_format import TableFormat
 
 MAX_LINE_BYTES = 1 << 20
 MAX_SMALL_FILE_BYTES = 64 << 20
@@ -28,7 +31,6 @@ _BYTE_ORDER_MARKS = {
 }
 _ACCENT_IN_UTF8 = re.compile(rb"\xc3[\x80-\xbf]")
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}")
-_WORKBOOK = "is a spreadsheet workbook; save the sheet as CSV"
 
 
 def read_text(path: Path, max_bytes: int = MAX_SMALL_FILE_BYTES) -> str:
@@ -43,11 +45,14 @@ def read_text(path: Path, max_bytes: int = MAX_SMALL_FILE_BYTES) -> str:
 
 
 def text_blocks(
-    path: Path, encoding: str | None = None, size: int = 1 << 20
+    path: Path, form: TableFormat | None = None, size: int = 1 << 20
 ) -> Generator[tuple[int, bytes], None, None]:
-    """Runs of whole lines of about `size` bytes, each with the number of its first line."""
+    """Runs of whole lines of about `size` bytes, each with the number of its first line.
+
+    With a table's `form`, a workbook gives the text of its sheet.
+    """
     line, guess = 1, _EncodingGuess(path)
-    for block in _whole_lines(_chunks(path, encoding, size)):
+    for block in _whole_lines(_chunks(path, form, size)):
         if b"\r" in block:
             block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         _check_lines(path, line, block)
@@ -78,8 +83,23 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: is damaged or cut short ({error}); copy or export it again") from None
 
 
-def _unpacked(path: Path, stack: ExitStack) -> Any:
+def is_workbook(path: Path) -> bool:
+    with reading(path), path.open("rb") as file:
+        magic = file.read(4)
+        if magic != b"PK\x03\x04":
+            return magic == b"\xd0\xcf\x11\xe0"
+        with zipfile.ZipFile(file) as archive:
+            return not {"[Content_Types].xml", "mimetype"}.isdisjoint(archive.namelist())
+
+
+def _unpacked(path: Path, form: TableFormat | None, stack: ExitStack) -> Any:
     """The file's content decides how it is unpacked, since names often lie."""
+    if is_workbook(path):
+        if form is None:
+            raise InputError(f"{path}: is a spreadsheet workbook, where text is needed; save the sheet as text")
+        from rrtdm_cli.storage.workbooks import sheet_text
+
+        return io.BytesIO(sheet_text(path, form))
     file = stack.enter_context(path.open("rb"))
     magic = file.peek(10)[:10]
     if magic.startswith(b"\x1f\x8b"):
@@ -94,15 +114,11 @@ def _unpacked(path: Path, stack: ExitStack) -> Any:
         return stack.enter_context(pa.CompressedInputStream(file, "zstd"))
     if magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return stack.enter_context(_only_member(path, stack.enter_context(zipfile.ZipFile(file))))
-    if magic.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path}: {_WORKBOOK}")
     return file
 
 
 def _only_member(path: Path, archive: zipfile.ZipFile) -> Any:
     names = [name for name in archive.namelist() if not name.endswith("/")]
-    if "[Content_Types].xml" in names or "mimetype" in names:
-        raise InputError(f"{path}: {_WORKBOOK}")
     names = [name for name in names if not PurePosixPath(name).name.startswith(".")]  # macOS adds hidden twins
     if len(names) != 1:
         raise InputError(f"{path}: the archive holds {len(names)} files; unpack it, or pack only the one to be read")
@@ -124,12 +140,13 @@ def _marked_encoding(start: bytes) -> str | None:
     return None
 
 
-def _chunks(path: Path, encoding: str | None, size: int) -> Iterator[bytes]:
+def _chunks(path: Path, form: TableFormat | None, size: int) -> Iterator[bytes]:
     """The bytes, recoded to UTF-8 if their encoding is marked or given."""
     with reading(path), ExitStack() as stack:
-        file = _unpacked(path, stack)
+        file = _unpacked(path, form, stack)
         chunk = file.read(size)
-        encoding = _marked_encoding(chunk[:4096]) or encoding
+        refuse_binary(path, chunk[:512])
+        encoding = _marked_encoding(chunk[:4096]) or (form.encoding if form else None)
         decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
         try:
             while chunk:

@@ -7,10 +7,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from rrtdm_cli.model.schema.section import Breaks, Positive, Section, Texts, as_list
-from rrtdm_cli.storage.table_format import BLANKS, TableFormat
+from rrtdm_cli.storage.table_format import BLANKS, DAY_ZEROS, TableFormat
 
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "blanks": BLANKS}
-_DATE_FIELDS = {"YYYY": "%Y", "YY": "%y", "MM": "%m", "DD": "%d"}
+_DATE_FIELDS = {"YYYY": "%Y", "RRRR": "%Y", "YY": "%y", "RR": "%y", "DD": "%d"}
+_DATE_FIELDS |= {"MONTH": "%B", "MMMM": "%B", "MON": "%b", "MMM": "%b", "MM": "%m"}
 
 
 def _known_encoding(name: str) -> str:
@@ -29,7 +30,10 @@ def _one_character(separator: str) -> str:
 
 
 def _whole_date(pattern: str) -> str:
+    if pattern.lower() in DAY_ZEROS:
+        return pattern.lower()
     if "%" not in pattern:
+        pattern = re.sub(r"(?i)[T, :]*HH.*", "", pattern)  # times of day are ignored
         pattern = re.sub("|".join(_DATE_FIELDS), lambda field: _DATE_FIELDS[field[0].upper()], pattern, flags=re.I)
     probe = datetime(2006, 11, 18)
     try:
@@ -37,7 +41,10 @@ def _whole_date(pattern: str) -> str:
     except (ValueError, re.error):
         whole = False
     if not whole:
-        raise ValueError("the format must give day, month and year; write it like DD/MM/YYYY or '%d/%m/%Y'")
+        raise ValueError(
+            "the format must give day, month and year; write it like DD/MM/YYYY, DD-MON-YY or '%d/%m/%Y', "
+            f"or for day numbers one of {', '.join(DAY_ZEROS)}"
+        )
     return pattern
 
 
@@ -56,6 +63,17 @@ Markers = Annotated[list[str], BeforeValidator(_without_empty)]
 Positions = Annotated[tuple[int, int], AfterValidator(_first_to_last)]
 
 
+class Allowed(Section):
+    """What a check would take for a mistake, but is meant."""
+
+    values: dict[str, Markers] = Field(default_factory=dict)  # by column: data, although they look like codes
+    outliers: Texts = Field(default_factory=list)  # columns whose spread is not judged
+    spellings: Texts = Field(default_factory=list)  # columns in which 1, 1.0 and 01, or a and A, are not the same
+    names_as_row: bool = False
+    calving_before_birth: bool = False
+    repeated_calvings: bool = False
+
+
 class TableSource(Section):
     """The keys of any table that a user brings."""
 
@@ -69,6 +87,10 @@ class TableSource(Section):
     skip: Annotated[int, Field(ge=0, le=1000)] = 0
     short_rows: Literal["stop", "pad"] = "stop"
     fixed_width: Annotated[dict[str, Positions], Field(min_length=1)] | None = None
+    sheet: str | None = None
+    row_names: bool | None = None
+    missing: dict[str, Markers] = Field(default_factory=dict)
+    allow: Allowed = Allowed()
 
     def table_format(self, key: str) -> TableFormat:
         """`key` is where this section stands in the parameter file."""
@@ -83,6 +105,10 @@ class TableSource(Section):
             skip=self.skip,
             pad_short_rows=self.short_rows == "pad",
             fixed_width=self.fixed_width,
+            sheet=self.sheet,
+            row_names=self.row_names,
+            names_as_row=self.allow.names_as_row,
+            missing=self.missing,
         )
 
 
@@ -160,9 +186,9 @@ class Survival(Section):
 
 
 class Records(TableSource):
-    missing: dict[str, Markers] = Field(default_factory=dict)
     derive: dict[str, Derivation] = Field(default_factory=dict)
     keep: dict[str, Edit] = Field(default_factory=dict)
+    empty_unless: dict[str, Edit] = Field(default_factory=dict)
     survival: Survival | None = None
     max_faulty_share: Annotated[float, Field(ge=0, le=1)] = 0.1
 
@@ -187,7 +213,6 @@ class Groups(Section):
 
 
 class PedigreeSource(TableSource):
-    missing: dict[str, Markers] = Field(default_factory=dict)
     unknown: Markers = Field(default_factory=list)
     inbreeding: bool = True
     groups: Groups | None = None
