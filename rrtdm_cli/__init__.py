@@ -1,3 +1,3 @@
 """National genetic evaluations with random regression test-day models."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0.dev0"

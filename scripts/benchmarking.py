@@ -1,6 +1,8 @@
 """What the benchmarks share. Run them with the machine otherwise idle."""
 
 import json
+import os
+import shutil
 import subprocess
 import sys
 import time
@@ -18,13 +20,24 @@ from rrtdm_cli.stages.stage import Job
 
 STAGES = ("prep", "peddys", "datum/milk", "solve/milk", "reliability/milk", "dyd/milk", "export/milk")
 FOLDER = Path("benchmarks")
+FIRST_RELEASE = "372144c"  # 0.1.0
 
 
-def rrtdm(*arguments, ranks: int = 1) -> float:
-    """Returns its seconds."""
+def first_release() -> Path:
+    """Its source, from the git history."""
+    folder = FOLDER.resolve() / "0.1.0"
+    if not folder.exists():
+        subprocess.run(["git", "archive", "-o", archive := f"{folder}.tar", FIRST_RELEASE, "rrtdm_cli"], check=True)
+        shutil.unpack_archive(archive, folder)
+    return folder
+
+
+def rrtdm(*arguments, ranks: int = 1, source: Path | None = None) -> float:
+    """Returns its seconds. `source` is a folder with another version."""
     began = time.perf_counter()
     launcher = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks)] if ranks > 1 else []
-    subprocess.run([*launcher, sys.executable, "-m", "rrtdm_cli.cli.main", *map(str, arguments), "--quiet"], check=True)
+    command = [*launcher, sys.executable, "-P", "-m", "rrtdm_cli.cli.main", *map(str, arguments), "--quiet"]
+    subprocess.run(command, check=True, env=os.environ | ({"PYTHONPATH": str(source)} if source else {}))
     return time.perf_counter() - began
 
 

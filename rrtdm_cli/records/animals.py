@@ -1,14 +1,17 @@
 """The animals that the pedigree names, by number."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from rrtdm_cli.model.schema.inputs import PedigreeSource
+from rrtdm_cli.pedigree.checks import Births
 from rrtdm_cli.pedigree.order import ROLES
-from rrtdm_cli.progress import log
+from rrtdm_cli.records.checks.doubts import Doubt
 from rrtdm_cli.storage.cells import TEXT, flags, without
 from rrtdm_cli.storage.keys import TextIndex
 from rrtdm_cli.storage.tables import is_among
@@ -34,6 +37,22 @@ class Animals:
             )
         return self.details[name].take(pa.array(numbers, mask=(numbers < 0) | (numbers >= self.listed)))
 
+    @cached_property
+    def births(self) -> Births:
+        """In days from 1970."""
+        details = self.details
+        earliest, latest = (np.full(len(self.parents), end, np.float32) for end in (-np.inf, np.inf))
+        if "birth_year" in details:
+            known = np.flatnonzero(flags(details["birth_year"].is_valid()))
+            year = details["birth_year"].drop_null().to_numpy()
+            years = (np.arange(year.max(initial=0) + 2) - 1970).astype("datetime64[Y]")
+            new_year = years.astype("datetime64[D]").astype(int)
+            earliest[known], latest[known] = new_year[year], new_year[year + 1] - 1
+        if "birth_date" in details:
+            known = np.flatnonzero(flags(details["birth_date"].is_valid()))
+            earliest[known] = latest[known] = details["birth_date"].drop_null().cast(pa.int32()).to_numpy()
+        return Births(earliest, latest)
+
 
 def means_nobody(ids: pa.Array, source: PedigreeSource) -> np.ndarray:
     """Which of these IDs, none of which has a line in the pedigree, stand for no animal."""
@@ -48,16 +67,18 @@ def known_ids(ids: pa.Array, absent: np.ndarray, source: PedigreeSource) -> pa.A
     return without(ids, nobody)
 
 
-def warn_of_absent(absent: pa.Array, total: int | None, known: pa.Array, what: str) -> None:
-    """Warn if the `absent` IDs are many of `total`, or look like `known` ones spelled differently."""
+def absence_doubts(
+    absent: pa.Array, total: int | None, known: pa.Array, what: str, source: PedigreeSource
+) -> Iterator[Doubt]:
+    """If the `absent` IDs are many of `total`, or look like `known` ones spelled differently."""
     if len(absent) == 0:
         return
-    hint = _likeness(absent, known)
+    hint = "" if "animal" in source.allow.spellings else _likeness(absent, known)
     if hint or (total and len(absent) > _MANY_ABSENT * total):
         of_total = f" of {total:,}" if total else ""
-        log.warning(
-            "%s%s %s have no line in the pedigree, such as %s, and count as having unknown parents%s",
-            *(f"{len(absent):,}", of_total, what, absent[0], hint),
+        yield Doubt(
+            f"{len(absent):,}{of_total} {what} have no line in the pedigree, such as {absent[0]}, and count as having "
+            f"unknown parents{hint}"
         )
 
 
@@ -75,4 +96,7 @@ def _likeness(absent: pa.Array, known: pa.Array) -> str:
         "in another letter case": pc.not_equal(pc.ascii_ltrim(alike, "0"), pc.ascii_ltrim(twin, "0")),
     }
     how = " or ".join(way for way, differs in ways.items() if differs.true_count)
-    return f"; {len(alike):,} would match {how} ({alike[0]} and {twin[0]}), so spell them alike if they are the same"
+    return (
+        f"; {len(alike):,} would match {how} ({alike[0]} and {twin[0]}), so spell them alike if they are the same, "
+        "or else list `animal` in `pedigree.allow.spellings`"
+    )

@@ -1,5 +1,6 @@
 """The rules that a record must meet, once all its columns are there."""
 
+from collections.abc import Iterator
 from datetime import date
 
 import numpy as np
@@ -12,7 +13,7 @@ from rrtdm_cli.model.schema.inputs import Edit
 from rrtdm_cli.records import needs
 from rrtdm_cli.records.derived import doubles
 from rrtdm_cli.records.verdicts import Verdicts
-from rrtdm_cli.storage.cells import flags
+from rrtdm_cli.storage.cells import flags, without
 from rrtdm_cli.storage.tables import is_among
 
 
@@ -22,8 +23,10 @@ def weighted_traits(config: Config) -> list[tuple[str, str]]:
 
 def apply_edits(config: Config, keep: dict[str, Edit], columns: dict[str, pa.Array], verdicts: Verdicts) -> None:
     """Faults come first, so that a wrong row is reported as such even if an edit would have removed it."""
+    useless = {}
     for name in needs.weight_columns(config):
-        verdicts.fault(doubles(columns[name]) <= 0, f"the weight {name} is 0 or less", name)
+        useless[name] = doubles(columns[name]) <= 0
+        verdicts.fault(useless[name], f"the weight {name} is 0 or less", name)
     if config.parities:
         parity = doubles(columns["parity"])
         verdicts.fault((parity < 1) | (parity > np.floor(parity)), "parity is not a whole number from 1", "parity")
@@ -36,11 +39,23 @@ def apply_edits(config: Config, keep: dict[str, Edit], columns: dict[str, pa.Arr
         verdicts.edit(np.isnan(time), f"{name} is empty")
         verdicts.edit((time < first) | (time > last), f"{name} is outside {first:g} to {last:g}")
     for name, edit in keep.items():
-        _keep(name, edit, columns[name], verdicts)
+        for rows, text in _failures("keep", name, edit, columns[name]):
+            verdicts.edit(rows, text)
     # Last, since a lookup may well give no weight to rows that `keep` removes.
     for trait, weight in weighted_traits(config):
-        unweighted = pc.and_(columns[trait].is_valid(), columns[weight].is_null())
-        verdicts.fault(unweighted, f"the weight {weight} is empty beside {trait}")
+        unweighted = flags(pc.and_(columns[trait].is_valid(), columns[weight].is_null()))
+        verdicts.fault(unweighted, f"the weight {weight} is empty beside {trait}", trait)
+        columns[trait] = without(columns[trait], unweighted | useless[weight])
+    for name, rows in useless.items():
+        columns[name] = without(columns[name], rows)
+
+
+def emptied(name: str, edit: Edit | None, values: pa.Array, verdicts: Verdicts) -> pa.Array:
+    """A column after its entry in `empty_unless`."""
+    for rows, text in _failures("empty_unless", name, edit, values) if edit else ():
+        verdicts.empty(rows, text, name)
+        values = without(values, rows)
+    return values
 
 
 def final_parities(parity: pa.Array, parities: int) -> pa.Array:
@@ -53,19 +68,16 @@ def require_numbers(name: str, values: pa.Array) -> None:
         raise InputError(f"`{name}` is used as a number but does not hold numbers; check how it is derived or read")
 
 
-def _keep(name: str, edit: Edit, values: pa.Array, verdicts: Verdicts) -> None:
+def _failures(key: str, name: str, edit: Edit, values: pa.Array) -> Iterator[tuple[np.ndarray, str]]:
     if edit.values:
-        verdicts.edit(
-            flags(values.is_valid()) & ~flags(is_among(values, edit.values)), f"{name} is not a value to keep"
-        )
+        yield flags(values.is_valid()) & ~flags(is_among(values, edit.values)), f"{name} is not a value to keep"
         return
     if not edit.on_dates:
         require_numbers(name, values)
         values = values.cast(pa.float64(), safe=False)
     elif values.type != pa.date32():
-        raise InputError(f"records.keep.{name}: the column does not hold dates; give its limits as numbers")
+        raise InputError(f"records.{key}.{name}: the column does not hold dates; give its limits as numbers")
     for limit, beyond, word in ((edit.min, pc.less, "below"), (edit.max, pc.greater, "above")):
         if limit is not None:
-            verdicts.edit(
-                beyond(values, limit), f"{name} is {word} {limit if isinstance(limit, date) else f'{limit:.10g}'}"
-            )
+            shown = limit if isinstance(limit, date) else f"{limit:.10g}"
+            yield flags(beyond(values, limit)), f"{name} is {word} {shown}"

@@ -37,6 +37,9 @@ class Places:
     def take(self, rows: np.ndarray) -> "Places":
         return Places(self.paths, self.file[rows], self.line[rows])
 
+    def of(self, row: int) -> str:
+        return f"{self.paths[self.file[row]]}, line {self.line[row]}"
+
     def files(self) -> pa.Array:
         return pa.array(map(str, self.paths), TEXT).take(self.file)
 

@@ -1,36 +1,41 @@
 """From the pedigree's lines to one checked entry for each animal."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.model.schema.inputs import PedigreeSource
-from rrtdm_cli.pedigree.checks import FEMALE, MALE, Births, cut_false_links
+from rrtdm_cli.model.schema.inputs import Allowed, PedigreeSource
+from rrtdm_cli.pedigree.checks import FEMALE, MALE, cut_false_links
 from rrtdm_cli.pedigree.groups import FIRST_NAMED_GROUP
 from rrtdm_cli.pedigree.order import ROLES
 from rrtdm_cli.pedigree.pedigree import UNKNOWN
 from rrtdm_cli.progress import log
-from rrtdm_cli.records.animals import Animals, means_nobody, warn_of_absent
-from rrtdm_cli.records.pedigree_faults import PedigreeFaults, sentence
+from rrtdm_cli.records.animals import Animals, absence_doubts, means_nobody
+from rrtdm_cli.records.checks.doubts import Doubt, counted, settle
+from rrtdm_cli.records.checks.placeholder_parents import Parentage, placeholder_doubts
+from rrtdm_cli.records.checks.spellings import twins
+from rrtdm_cli.records.derived import doubles
+from rrtdm_cli.records.pedigree_faults import PedigreeFaults, Places, sentence
 from rrtdm_cli.records.pedigree_lines import FACTS, Lines
 from rrtdm_cli.storage.cells import TEXT, flags, without
-from rrtdm_cli.storage.tables import is_among, place_among
+from rrtdm_cli.storage.tables import place_among
 
-# Taken for an animal, one of these would make half-sibs of all whose parent is unknown.
-_PLACEHOLDERS = [".", "-", "--", "?", "*", "-1", "-9", "-99", "-999", "\\n", "na", "n/a", "#n/a", "<na>", "nan", "null"]
-_PLACEHOLDERS += ["none", "unknown", "unk", "missing"]
+_GAP_TO_A_CODE_YEARS = 30
 
 
-def merge_lines(lines: Lines, source: PedigreeSource, used: Collection[str], faults: PedigreeFaults) -> Animals:
-    """Every fault is repaired, and added to `faults`. Repeated lines must agree in the `used` columns."""
+def merge_lines(
+    lines: Lines, source: PedigreeSource, used: Collection[str], faults: PedigreeFaults
+) -> tuple[Animals, list[str]]:
+    """Every fault is repaired, and added to `faults`. Repeated lines must agree in the `used` columns.
+
+    Also returns the warnings of the checks.
+    """
     listed = len(lines.index)
     by_line = np.column_stack([_number_parents(lines, role, source) for role in range(2)])
     ids = lines.index.keys()
-    warn_of_absent(ids[listed:], None, ids[:listed], "parents")
     # Animals are numbered as first seen, so a first line is one that raises the highest number.
     is_first = np.diff(np.maximum.accumulate(lines.animal), prepend=-1) > 0
     first = np.flatnonzero(is_first)
@@ -48,32 +53,27 @@ def merge_lines(lines: Lines, source: PedigreeSource, used: Collection[str], fau
         year = pc.year(details["birth_date"]).cast(pa.int32())
         details["birth_year"] = pc.coalesce(details["birth_year"], year) if "birth_year" in details else year
 
+    known, places = Animals(lines.index, parents, details, listed), lines.places.take(first)
+    warnings = settle(_doubts(known, source, places))
     sex = np.full(len(ids), UNKNOWN, np.int8)
     if "sex" in details:
         sex[:listed] = pc.if_else(pc.equal(details["sex"], "M"), MALE, FEMALE).fill_null(UNKNOWN).to_numpy()
-    for cuts in cut_false_links(parents, _births(details, len(ids)), sex, lambda some: ids.take(some).to_pylist()):
-        faults.add_cuts(cuts, ids, lines.places.take(first), parents)
+    for cuts in cut_false_links(parents, known.births, sex, lambda some: ids.take(some).to_pylist()):
+        faults.add_cuts(cuts, ids, places, parents)
     _warn_of_wrong_sex(parents, sex, ids)
-    return Animals(lines.index, parents, details, listed)
+    return known, warnings
 
 
 def _number_parents(lines: Lines, role: int, source: PedigreeSource) -> np.ndarray:
     """Parents without a line are added to the index."""
-    batches, start = lines.parents[role], 0
+    batches = lines.parents[role]
     numbers = threads.each(lines.index.find, batches)
     for ids, number in zip(batches, numbers, strict=True):
         absent = np.flatnonzero((number < 0) & flags(ids.is_valid()))
         new = ids.take(absent)
         group = place_among(new, source.named_groups).fill_null(-1).to_numpy()
         new = without(new, means_nobody(new, source))
-        if (doubtful := flags(is_among(pc.ascii_lower(new), _PLACEHOLDERS))).any():
-            row = start + absent[doubtful.argmax()]
-            raise InputError(
-                f"{lines.places.paths[lines.places.file[row]]}, line {lines.places.line[row]}: the {ROLES[role]} is "
-                f"'{new[int(doubtful.argmax())]}'; list that in `pedigree.unknown`, or give that animal a line"
-            )
         number[absent] = np.where(group >= 0, FIRST_NAMED_GROUP - group, lines.index.add(new))
-        start += len(ids)
     batches.clear()
     return np.concatenate(numbers)
 
@@ -127,19 +127,45 @@ class _Repeats:
         self._faults.add(fault, places.take(rows), animal, column, here, detail)
 
 
-def _births(details: dict[str, pa.Array], animals: int) -> Births:
-    earliest, latest = np.full(animals, -np.inf, np.float32), np.full(animals, np.inf, np.float32)
-    if "birth_year" in details:
-        known = np.flatnonzero(flags(details["birth_year"].is_valid()))
-        year = details["birth_year"].drop_null().to_numpy()
-        new_year = (
-            (np.arange(year.max(initial=0) + 2) - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(int)
-        )
-        earliest[known], latest[known] = new_year[year], new_year[year + 1] - 1
-    if "birth_date" in details:
-        known = np.flatnonzero(flags(details["birth_date"].is_valid()))
-        earliest[known] = latest[known] = details["birth_date"].drop_null().cast(pa.int32()).to_numpy()
-    return Births(earliest, latest)
+def _doubts(known: Animals, source: PedigreeSource, places: Places) -> Iterator[Doubt]:
+    """`places` are the animals' lines."""
+    ids, listed, allow = known.index.keys(), known.listed, source.allow
+    year = np.full(len(ids), np.nan, np.float32)
+    if "birth_year" in known.details:
+        year[:listed] = doubles(known.details["birth_year"])
+        yield from _birth_doubts(known.details, year[:listed], allow, places)
+    yield from placeholder_doubts(Parentage(ids, known.parents[:listed], year), allow, places.of)
+    yield from absence_doubts(ids[listed:], None, ids[:listed], "parents", source)
+    if "animal" not in allow.spellings:
+        later, earlier = twins(ids)
+        alike = (later < listed) | (earlier >= listed)  # the others are among the absent parents, above
+        if alike.any():
+            one, other = later[alike][0], earlier[alike][0]
+            line = one if one < listed else np.any(known.parents == one, axis=1).argmax()
+            yield Doubt(
+                f"{places.of(line)}: '{ids[one]}' and '{ids[other]}' differ only in form, as do "
+                f"{counted(alike.sum(), 'pair')} of IDs in all. They count as different animals; spell them alike, "
+                "or if they are, list `animal` in `pedigree.allow.spellings`"
+            )
+
+
+def _birth_doubts(details: dict[str, pa.Array], year: np.ndarray, allow: Allowed, places: Places) -> Iterator[Doubt]:
+    """A birth such as 1900-01-01, which many animals share long before or after all the others."""
+    column = "birth_date" if "birth_date" in details else "birth_year"
+    counts = np.bincount(year[~np.isnan(year)].astype(np.int32))
+    years = np.flatnonzero(counts)
+    if len(years) < 3 or column in allow.outliers:
+        return
+    for end, neighbour in ((years[0], years[1]), (years[-1], years[-2])):
+        if abs(end - neighbour) >= _GAP_TO_A_CODE_YEARS and counts[end] > 1:
+            rows = np.flatnonzero(year == end)
+            values = details[column].take(rows).unique().drop_null()
+            if len(values) == 1 and str(values[0]) not in allow.values.get(column, []):
+                yield Doubt(
+                    f"{places.of(rows[0])}: `{column}` is {values[0]}, on {counted(len(rows), 'line')}, "
+                    f"{abs(end - neighbour)} years from any other; if that is a code for no value, list it in "
+                    f"`pedigree.missing.{column}`, and if it is true, in `pedigree.allow.values.{column}`"
+                )
 
 
 def _warn_of_wrong_sex(parents: np.ndarray, sex: np.ndarray, ids: pa.Array) -> None:

@@ -1,7 +1,7 @@
 """Which columns the parameter file asks for, where each comes from, and as what it is read."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.schema.config import Config
@@ -31,6 +31,8 @@ class Plan:
     labels: frozenset[str] = frozenset()  # levels that keep their spelling, even if an edit reads them as numbers
     joined: tuple[str, ...] = ()  # taken from the pedigree
     automatic: tuple[str, ...] = ()
+    measured: dict[str, needs.Measured] = field(default_factory=dict)
+    separable: frozenset[str] = frozenset()  # a bad cell of these costs only the traits that it goes into
 
 
 def united(plans: list[Plan]) -> Plan:
@@ -89,9 +91,10 @@ def make_plan(config: Config, records: Records, own: Collection[str], in_pedigre
         need(name, key, available)
         used.update({name} - derived)
 
-    numbers = {*needs.number_columns(config), *(name for name, edit in records.keep.items() if not edit.values)}
-    dates = {*DATES, *(name for name, edit in records.keep.items() if edit.on_dates)}
-    numbers -= derived | {name for name, edit in records.keep.items() if edit.on_dates}
+    edits = [*records.keep.items(), *records.empty_unless.items()]
+    numbers = {*needs.number_columns(config), *(name for name, edit in edits if not edit.values)}
+    dates = {*DATES, *(name for name, edit in edits if edit.on_dates)}
+    numbers -= derived | {name for name, edit in edits if edit.on_dates}
     numbers.update(source for rule in records.derive.values() if not rule.lookup for source in rule.sources)
     numbers.update([records.survival.lifetime] if records.survival else [])
     ids = {"sire", "dam", *needs.animal_columns(config)}
@@ -100,14 +103,28 @@ def make_plan(config: Config, records: Records, own: Collection[str], in_pedigre
             f"{config.file}: `{name}` holds {'dates' if name in dates else 'IDs'} but is used as a number; "
             "use another column there, or write a date's limits like 2006-01-18"
         )
+    joined = tuple(name for name in in_pedigree if name in used and name not in (*own, *made, *automatic))
+    measured = needs.measured_columns(config, records)
     return Plan(
         numbers=frozenset(numbers),
         dates=frozenset(dates),
         ids=frozenset(ids),
         labels=frozenset(set(needs.level_columns(config)) - set(needs.number_columns(config)) - dates - derived),
-        joined=tuple(name for name in in_pedigree if name in used and name not in (*own, *made, *automatic)),
+        joined=joined,
         automatic=tuple(automatic),
+        measured={name: one for name, one in measured.items() if name in (*own, *joined)},
+        separable=frozenset() if records.survival else _separable(config, records, set(available)),
     )
+
+
+def _separable(config: Config, records: Records, columns: set[str]) -> frozenset[str]:
+    """All but those that say whose record it is, where it belongs, and whether it is wanted."""
+    traits = needs.with_sources(records, needs.trait_columns(config))
+    placing = {*needs.level_columns(config), *needs.animal_columns(config)}
+    placing |= {*needs.covariate_columns(config), *records.keep} - traits
+    placing |= {*([config.time.column] if config.time else ()), *["parity"] * bool(config.parities)}
+    dates = {*DATES, *(name for name, edit in records.keep.items() if edit.on_dates)}
+    return frozenset(columns - needs.with_sources(records, placing) - dates)
 
 
 def _survival_columns(records: Records) -> list[str]:
@@ -121,6 +138,7 @@ def _asked_for(config: Config, records: Records) -> Iterator[tuple[str, str]]:
     if config.parities:
         yield "parity", "parities"
     yield from ((name, "records.keep") for name in records.keep)
+    yield from ((name, "records.empty_unless") for name in records.empty_unless)
     yield from ((name, "records.survival") for name in _survival_columns(records))
     for name, model in config.models.items():
         yield from ((trait, f"models.{name}.traits") for trait in model.traits)

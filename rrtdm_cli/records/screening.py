@@ -14,30 +14,37 @@ from rrtdm_cli.model.schema.inputs import Records
 from rrtdm_cli.pedigree.order import ROLES
 from rrtdm_cli.records import needs, survival
 from rrtdm_cli.records.animals import Animals, known_ids
-from rrtdm_cli.records.derived import derive, from_dates
-from rrtdm_cli.records.edits import apply_edits, final_parities, require_numbers
+from rrtdm_cli.records.checks.census import Census, Sample
+from rrtdm_cli.records.derived import derive, doubles, from_dates
+from rrtdm_cli.records.edits import apply_edits, emptied, final_parities, require_numbers
 from rrtdm_cli.records.plan import Plan
 from rrtdm_cli.records.survey import Survey, look_up, repeat_days
 from rrtdm_cli.records.verdicts import Tally, Verdicts
 from rrtdm_cli.storage.cells import TEXT, flags
-from rrtdm_cli.storage.tables import Rows, Table
+from rrtdm_cli.storage.tables import Rows, Table, as_text
 
 _ABOUT_REJECTED = {"line": pa.int64(), "reason": TEXT, "file": TEXT}
+EMPTIED = pa.schema(_ABOUT_REJECTED | {"animal": TEXT, "column": TEXT, "value": TEXT})
 
 
 @dataclass(frozen=True)
 class Screened:
     accepted: pa.Table
     rejected: pa.Table
+    emptied: pa.Table
     animals: np.ndarray  # of the accepted rows
     other_ids: list[pa.Array]  # those in the other genetic effects' columns that the pedigree lacks
     tally: Tally
+    sample: Sample
+    parity: pa.Array | None  # of the accepted rows, before later ones join the last
 
 
 @dataclass(frozen=True)
 class _Batch:
     rows: Rows
     animal: np.ndarray
+    read: dict[str, pa.Array]
+    strangers: dict[str, np.ndarray]  # by column of IDs, the rows whose animal the pedigree lacks
     columns: dict[str, pa.Array]
     verdicts: Verdicts
     censored: np.ndarray | None
@@ -51,6 +58,7 @@ class Screening:
     plan: Plan
     known: Animals
     survey: Survey
+    census: Census
 
     def batches(self) -> Iterator[Screened]:
         # Repeats are settled between the two threaded steps, in the order of the file.
@@ -63,10 +71,18 @@ class Screening:
     def _judge(self, rows: Rows) -> _Batch:
         if rows.batch >= len(self.survey.animals) or len(rows) != len(self.survey.animals[rows.batch]):
             raise InputError(f"{rows.path}: changed while it was being read; run again once it is complete")
-        animal, verdicts = self.survey.animals[rows.batch], Verdicts(len(rows))
+        animal, verdicts = self.survey.animals[rows.batch], Verdicts(len(rows), self.plan.separable)
         verdicts.fault(animal < 0, "no animal")
-        columns = {name: self._read(rows, name, verdicts) for name in rows.cells}
+        columns, strangers = {}, {"animal": np.flatnonzero(animal >= len(self.known.index))}
+        for name in rows.cells:
+            if name in self.plan.ids and name != "animal":
+                columns[name], _, absent = look_up(rows, name, self.records, self.config.pedigree, self.known)
+                strangers |= {name: absent} if name in self.plan.labels else {}
+            else:
+                columns[name] = self._read(rows, name, verdicts)
         columns |= {name: self.known.column(name, animal) for name in self.plan.joined}
+        if not self.records.allow.calving_before_birth:
+            self._check_birth(animal, columns, verdicts)
         if "test_date" in columns and "calving_date" in columns:
             verdicts.fault(pc.less(columns["test_date"], columns["calving_date"]), "test before calving")
         for name in self.plan.automatic:
@@ -76,19 +92,30 @@ class Screening:
                 columns[name] = self.survey.calvings.intervals(animal, columns["calving_date"])
             else:  # the date is the pedigree's, so there is only one
                 columns[name] = pa.nulls(len(rows), pa.int32())
-        censored = None
+        for name in (name for name in self.records.empty_unless if name in columns and name not in self.records.derive):
+            columns[name] = emptied(name, self.records.empty_unless[name], columns[name], verdicts)
+        read, censored = dict(columns), None
         if self.records.survival and self.config.time:
             censored = survival.censored_rows(self.records.survival, self.config.time, columns, verdicts)
         else:
             self._derive_and_edit(columns, verdicts)
-        return _Batch(rows, animal, columns, verdicts, censored)
+        return _Batch(rows, animal, read, strangers, columns, verdicts, censored)
+
+    def _check_birth(self, animal: np.ndarray, columns: dict[str, pa.Array], verdicts: Verdicts) -> None:
+        event = next((name for name in ("calving_date", "test_date") if name in columns), None)
+        if event:
+            if "birth_date" in self.table.types:
+                birth = doubles(columns["birth_date"].cast(pa.int32()))
+            else:
+                earliest = self.known.births.earliest
+                birth = np.where(animal < len(earliest), earliest.take(animal, mode="clip"), -np.inf)
+            text = f"{event.removesuffix('_date')} before birth"
+            verdicts.fault(doubles(columns[event].cast(pa.int32())) < birth, text, event)
 
     def _read(self, rows: Rows, name: str, verdicts: Verdicts) -> pa.Array:
         missing = self.records.missing.get(name, [])
         if name == "animal":
             return rows.ids(name)
-        if name in self.plan.ids:
-            return look_up(rows, name, self.records, self.config.pedigree, self.known)[0]
         if name not in self.plan.dates and name not in self.plan.numbers:
             if name in self.plan.labels:
                 rows.check_labels(name)
@@ -103,7 +130,8 @@ class Screening:
         for name, rule in self.records.derive.items():
             for source in [] if rule.lookup else rule.sources:
                 require_numbers(source, columns[source])
-            columns[name], rows, cause = derive(rule, columns)
+            values, rows, cause = derive(rule, columns)
+            columns[name] = emptied(name, self.records.empty_unless.get(name), values, verdicts)
             undefined.append((rows, cause, rule.sources[0]))
         for name in needs.number_columns(self.config):
             require_numbers(name, columns[name])
@@ -111,6 +139,7 @@ class Screening:
         # After the edits, since `keep` is how a user removes the values that a derivation cannot take.
         for rows, cause, source in undefined:
             verdicts.fault(rows, cause, source)
+        verdicts.spare([columns[trait] for trait in needs.trait_columns(self.config)])
 
     def _reject_repeats(self, batch: _Batch) -> _Batch:
         if self.survey.repeats:
@@ -133,6 +162,8 @@ class Screening:
             verdicts.adopt(spread_verdicts, origin)
             keep = spread_verdicts.codes == 0
         origin = origin[keep]
+        sample = self.census.sample(rows, batch.read, batch.columns, verdicts.codes == 0, batch.strangers)
+        parity = columns["parity"].filter(keep) if self.config.parities else None
         accepted = self._accepted(rows, columns, keep, origin)
         other_ids = []
         for name in needs.animal_columns(self.config):
@@ -151,8 +182,8 @@ class Screening:
         rejected = pa.table(
             [*about, *(cells.take(out) for cells in rows.cells.values())], schema=self.rejected_schema()
         )
-        tally = Tally.of_batch(rows, len(origin), out, verdicts.codes[out], verdicts.reasons)
-        return Screened(pa.table(accepted), rejected, batch.animal[origin], other_ids, tally)
+        tally, cells = Tally.of_batch(rows, len(origin), verdicts), _emptied_cells(batch)
+        return Screened(pa.table(accepted), rejected, cells, batch.animal[origin], other_ids, tally, sample, parity)
 
     def _accepted(
         self, rows: Rows, columns: dict[str, pa.Array], keep: np.ndarray, origin: np.ndarray
@@ -165,3 +196,17 @@ class Screening:
         if self.config.parities:
             columns["parity"] = final_parities(columns["parity"], self.config.parities)
         return columns
+
+
+def _emptied_cells(batch: _Batch) -> pa.Table:
+    rows, parts = batch.rows, [EMPTIED.empty_table()]
+    for reason, own in batch.verdicts.emptied():
+        texts = (reason.text, str(rows.path), reason.column)
+        cause, file, column = (pa.repeat(pa.scalar(text, TEXT), len(own)) for text in texts)
+        value = (
+            as_text(rows.cells[reason.column].take(own)) if reason.column in rows.cells else pa.nulls(len(own), TEXT)
+        )
+        parts.append(
+            pa.table([rows.lines[own], cause, file, batch.read["animal"].take(own), column, value], EMPTIED.names)
+        )
+    return pa.concat_tables(parts).sort_by("line")

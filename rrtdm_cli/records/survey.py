@@ -22,6 +22,10 @@ def day_numbers(dates: pa.Array) -> np.ndarray:
     return np.asarray(dates.cast(pa.int32()).fill_null(-_EPOCH).to_numpy() + _EPOCH)
 
 
+def as_dates(days: np.ndarray) -> pa.Array:
+    return pa.array((days - _EPOCH).astype(np.int32)).cast(pa.date32())
+
+
 def _keys(animal: np.ndarray, day: np.ndarray) -> np.ndarray:
     return animal.astype(np.int64) << 32 | day
 

@@ -1,6 +1,7 @@
-"""Why rows are rejected."""
+"""Why rows are rejected, and why cells are emptied."""
 
 from collections import Counter
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,14 +21,35 @@ class Reason:
 
 
 class Verdicts:
-    """Each row of a batch keeps the first reason given against it."""
+    """Each row of a batch keeps the first reason given against it.
 
-    def __init__(self, rows: int) -> None:
+    A fault in one of the `separable` columns rejects a row only until `spare` is called.
+    """
+
+    def __init__(self, rows: int, separable: Collection[str] = ()) -> None:
         self.codes = np.zeros(rows, np.int16)  # 0 for an accepted row, else the reason's place from 1
         self.reasons: list[Reason] = []
+        self._separable, self._lost = separable, np.zeros(rows, bool)
+        self._cells: list[tuple[Reason, np.ndarray]] = []
 
     def fault(self, rows: np.ndarray | pa.Array, text: str, column: str | None = None) -> None:
         self._reject(rows, Reason(text, True, column))
+
+    def empty(self, rows: np.ndarray, text: str, column: str) -> None:
+        """Note the cells that an edit has emptied."""
+        if rows.any():
+            self._cells.append((Reason(text, False, column), rows))
+
+    def spare(self, traits: list[pa.Array]) -> None:
+        """Accept the rows that have only bad cells against them, and still have one of the `traits`."""
+        if self._cells:
+            self.codes[~self._lost & np.logical_or.reduce([flags(trait.is_valid()) for trait in traits])] = 0
+
+    def emptied(self) -> Iterator[tuple[Reason, np.ndarray]]:
+        """The accepted rows that have lost a cell, for each reason."""
+        for reason, mask in self._cells:
+            if len(rows := np.flatnonzero(mask & (self.codes == 0))):
+                yield reason, rows
 
     def edit(self, rows: np.ndarray | pa.Array, text: str) -> None:
         self._reject(rows, Reason(text, False))
@@ -45,6 +67,10 @@ class Verdicts:
         if mask.any():
             self.reasons.append(reason)
             self.codes[mask & (self.codes == 0)] = len(self.reasons)
+            if reason.column in self._separable:
+                self._cells.append((reason, mask))
+            else:
+                self._lost |= mask
 
 
 @dataclass
@@ -52,53 +78,54 @@ class Tally:
     read: int = 0
     accepted: int = 0
     rejected: Counter[Reason] = field(default_factory=Counter)
-    examples: dict[Reason, str] = field(default_factory=dict)
+    emptied: Counter[Reason] = field(default_factory=Counter)
+    faulty: int = 0  # rows, rejected or not
+    examples: dict[tuple[str, Reason], str] = field(default_factory=dict)
 
     @classmethod
-    def of_batch(
-        cls, rows: Rows, accepted: int, rejected: np.ndarray, codes: np.ndarray, reasons: list[Reason]
-    ) -> "Tally":
-        """`codes` are those of the `rejected` rows."""
-        tally = cls(len(rows), accepted)
-        for code, first, count in zip(*np.unique(codes, return_index=True, return_counts=True), strict=True):
-            reason, row = reasons[code - 1], int(rejected[first])
-            tally.rejected[reason] += int(count)
-            cell = f", '{str(rows.cells[reason.column][row])[:40]}'" if reason.column in rows.cells else ""
-            tally.examples.setdefault(reason, rows.place(row) + cell)
+    def of_batch(cls, rows: Rows, accepted: int, verdicts: Verdicts) -> "Tally":
+        tally, faulty = cls(len(rows), accepted), np.zeros(len(rows), bool)
+        rejections = [(reason, np.flatnonzero(verdicts.codes == n)) for n, reason in enumerate(verdicts.reasons, 1)]
+        for fate, found in (("rejected", rejections), ("emptied", verdicts.emptied())):
+            for reason, own in (pair for pair in found if len(pair[1])):
+                getattr(tally, fate)[reason] += len(own)
+                faulty[own] |= reason.is_fault
+                cell = f", '{str(rows.cells[reason.column][own[0]])[:40]}'" if reason.column in rows.cells else ""
+                tally.examples.setdefault((fate, reason), rows.place(own[0]) + cell)
+        tally.faulty = int(faulty.sum())
         return tally
 
     def add(self, other: "Tally") -> None:
         self.read += other.read
         self.accepted += other.accepted
+        self.faulty += other.faulty
         self.rejected.update(other.rejected)
+        self.emptied.update(other.emptied)
         self.examples = other.examples | self.examples
 
-    @property
-    def faulty(self) -> int:
-        return sum(count for reason, count in self.rejected.items() if reason.is_fault)
-
-    def conclude(self, file: str, max_faulty_share: float) -> None:
-        """Log the counts, or stop if too little is left."""
+    def conclude(self, file: str, key: str, max_faulty_share: float) -> None:
+        """Log the counts, or stop if too little is left. `key` is the table's in the parameter file."""
         if self.read == 0:
             raise InputError(f"{file}: has no rows below its header; export it again")
-        lines = {
-            reason: f"{count:,} rejected: {reason.text} (first at {self.examples[reason]})"
-            for reason, count in self.rejected.most_common()
-        }
+        lines = [
+            (reason, f"{count:,} {fate}: {reason.text} (first at {self.examples[fate, reason]})")
+            for fate, counts in (("rejected", self.rejected), ("emptied", self.emptied))
+            for reason, count in counts.most_common()
+        ]
         if self.faulty > max_faulty_share * self.read:
             raise InputError(
                 f"{file}: {self.faulty:,} of {self.read:,} rows are faulty, more than the share of "
                 f"{max_faulty_share:g} that is allowed.\n"
-                + "".join(f"  {line}\n" for reason, line in lines.items() if reason.is_fault)
-                + "Mend the rows, list codes for no value in `records.missing`, name the file's `records.date_format` "
-                "or `records.decimal`, or raise `records.max_faulty_share`."
+                + "".join(f"  {line}\n" for reason, line in lines if reason.is_fault)
+                + f"Mend the rows, list codes for no value in `{key}.missing`, name the file's `{key}.date_format` "
+                f"or `{key}.decimal`, or raise `{key}.max_faulty_share`."
             )
         if self.accepted == 0:
             raise InputError(
                 f"{file}: no record is left of {self.read:,} rows.\n"
-                + "".join(f"  {line}\n" for line in lines.values())
-                + "Check the file against `records.keep`, `time.range` and `parities`."
+                + "".join(f"  {line}\n" for _, line in lines)
+                + f"Check the file against `{key}.keep`, `time.range` and `parities`."
             )
         log.info("records: %s rows read, %s records accepted", f"{self.read:,}", f"{self.accepted:,}")
-        for reason, line in lines.items():
+        for reason, line in lines:
             (log.warning if reason.is_fault else log.info)("records: %s", line)

@@ -1,9 +1,11 @@
 """Read and check the user's records and pedigree."""
 
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from rrtdm_cli.model.schema.config import Config
@@ -11,21 +13,24 @@ from rrtdm_cli.model.schema.inputs import Records, TableSource
 from rrtdm_cli.pedigree.pedigree import UNKNOWN
 from rrtdm_cli.progress import log, progress
 from rrtdm_cli.records import needs
-from rrtdm_cli.records.animals import Animals, warn_of_absent
+from rrtdm_cli.records.animals import Animals, absence_doubts
+from rrtdm_cli.records.checks.calving_histories import CalvingHistories, report_calvings
+from rrtdm_cli.records.checks.census import Census
+from rrtdm_cli.records.checks.doubts import settle
 from rrtdm_cli.records.edits import weighted_traits
 from rrtdm_cli.records.lactations import open_lactations, settle_lactations
 from rrtdm_cli.records.pedigree_faults import PedigreeFaults
 from rrtdm_cli.records.pedigree_lines import offered_columns, open_pedigree, read_lines
 from rrtdm_cli.records.pedigree_merge import merge_lines
 from rrtdm_cli.records.plan import Plan, expected_columns, make_plan, united
-from rrtdm_cli.records.screening import Screening
+from rrtdm_cli.records.screening import EMPTIED, Screening
 from rrtdm_cli.records.survey import survey_records
 from rrtdm_cli.records.verdicts import Tally
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.batches import BatchWriter
 from rrtdm_cli.storage.cells import one_array
 from rrtdm_cli.storage.keys import TextIndex
-from rrtdm_cli.storage.results import write_csv
+from rrtdm_cli.storage.results import write_csv, write_parquet
 from rrtdm_cli.storage.tables import Table, find_files
 
 FORMAT = 1
@@ -46,6 +51,8 @@ def inputs(job: Job) -> Inputs:
     columns = {
         "numbers": needs.number_columns(config),
         "levels": needs.level_columns(config),
+        "traits": needs.trait_columns(config),
+        "covariates": needs.covariate_columns(config),
         "animals": needs.animal_columns(config),
         "weights": [list(pair) for pair in weighted_traits(config)],
     }
@@ -68,7 +75,7 @@ def build(job: Job, folder: Path) -> Entries:
     expected = expected_columns(config)
     pedigree = open_pedigree(_paths(config, config.pedigree), config.pedigree, expected)
     if records is None:
-        known, counts = _read_pedigree(config, pedigree, Plan(), folder)
+        known, counts, warnings = _read_pedigree(config, pedigree, Plan(), folder)
     else:
         table = Table(_paths(config, records), records.table_format("records"), expected)
         table.require("animal")
@@ -78,28 +85,31 @@ def build(job: Job, folder: Path) -> Entries:
             for name, model in config.models.items()
             if model.lactation_records
         }
-        known, counts = _read_pedigree(
+        known, counts, warnings = _read_pedigree(
             config, pedigree, united([plan, *(one.plan for one in lactations.values())]), folder
         )
-        counts = read_records(config, records, table, plan, known, folder) | counts
+        found, doubts = read_records(config, records, table, plan, known, folder)
+        counts, warnings = found | counts, warnings + doubts
         for name, one in lactations.items():
             own = folder / "lactation_records" / name
             own.mkdir(parents=True)
             log.info("lactation_records of %s:", name)
-            counts[f"lactation_records.{name}"] = read_records(one.config, one.keys, one.table, one.plan, known, own)
+            shared = load_seen(folder).filter(pc.field("column").isin(one.shared) & pc.field("label").is_valid())
+            found, doubts = read_records(one.config, one.keys, one.table, one.plan, known, own, shared)
+            counts[f"lactation_records.{name}"], warnings = found, warnings + doubts
             settle_lactations(one, own / "records.parquet", pq.read_schema(folder / "records.parquet"))
     _write_animals(known, folder)
-    return {"counts": counts | {"animals": len(known.index)}}
+    return {"counts": counts | {"animals": len(known.index)}, "warnings": warnings}
 
 
 def _paths(config: Config, source: TableSource) -> list[Path]:
     return find_files(config.path("."), source.file)
 
 
-def _read_pedigree(config: Config, table: Table, plan: Plan, folder: Path) -> tuple[Animals, Entries]:
+def _read_pedigree(config: Config, table: Table, plan: Plan, folder: Path) -> tuple[Animals, Entries, list[str]]:
     faults, joined = PedigreeFaults(), set(plan.joined)
     lines = read_lines(table, config.pedigree, plan.numbers & joined, plan.dates & joined, faults)
-    known = merge_lines(lines, config.pedigree, joined, faults)
+    known, warnings = merge_lines(lines, config.pedigree, joined, faults)
     if config.pedigree.on_error == "stop":
         faults.refuse(table.paths)
     else:
@@ -109,35 +119,65 @@ def _read_pedigree(config: Config, table: Table, plan: Plan, folder: Path) -> tu
     only_parents = len(known.index) - known.listed
     log.info("pedigree: %s animals with a line, and %s parents without", f"{known.listed:,}", f"{only_parents:,}")
     counts = {"pedigree_lines": len(lines.animal), "parents_without_a_line": only_parents}
-    return known, counts | {"pedigree_repairs": len(faults.table())}
+    return known, counts | {"pedigree_repairs": len(faults.table())}, warnings
 
 
-def read_records(config: Config, records: Records, table: Table, plan: Plan, known: Animals, folder: Path) -> Entries:
-    """Also adds the accepted records' animals to `known.index`."""
+def read_records(
+    config: Config,
+    records: Records,
+    table: Table,
+    plan: Plan,
+    known: Animals,
+    folder: Path,
+    earlier: pa.Table | None = None,
+) -> tuple[Entries, list[str]]:
+    """The counts and the checks' warnings. Also adds the accepted records' animals to `known.index`.
+
+    `earlier` is what was seen of the records that these will join. Their calvings are then left to the caller.
+    """
     for name in (name for name in records.derive if name in table.types):
         log.info("records: the derived `%s` replaces the file's column of that name", name)
     survey = survey_records(table, records, config.pedigree, known, "calving_interval" in plan.automatic)
-    screening = Screening(config, records, table, plan, known, survey)
+    census = Census(config, records, table, plan, earlier)
+    screening = Screening(config, records, table, plan, known, survey, census)
     tally, others = Tally(), TextIndex()
     recorded = np.zeros(len(known.index) + len(survey.strangers), bool)
+    checks_calvings = earlier is None and "calving_date" in table.types and not records.allow.repeated_calvings
+    calvings = CalvingHistories(len(recorded), (config.parities or 0) * checks_calvings)
     with (
         BatchWriter(folder / "records.parquet") as accepted,
         BatchWriter(folder / "rejected.parquet", screening.rejected_schema()) as rejected,
+        BatchWriter(folder / "emptied.parquet", EMPTIED) as emptied,
         progress("records", survey.rows, "rows") as advance,
     ):
         for batch in screening.batches():
             accepted.add(batch.accepted)
             rejected.add(batch.rejected)
+            emptied.add(batch.emptied)
+            census.add(batch.sample)
+            if checks_calvings and batch.parity is not None:
+                calvings.add(batch.animals, batch.parity, one_array(batch.accepted["calving_date"]))
             recorded[batch.animals] = True
             for ids in batch.other_ids:
                 others.add(ids)
             tally.add(batch.tally)
             advance(batch.tally.read)
-    tally.conclude(str(table.paths[0]) if len(table.paths) == 1 else "records.file", records.max_faulty_share)
+    key = table.form.key
+    file = str(table.paths[0]) if len(table.paths) == 1 else f"{key}.file"
+    tally.conclude(file, key, records.max_faulty_share)
 
     absent, animals = survey.strangers.filter(recorded[len(known.index) :]), int(recorded.sum())
-    warn_of_absent(absent, animals, known.index.keys(), "recorded animals")
-    warn_of_absent(others.keys(), None, known.index.keys(), "animals of the records' other ID columns")
+    listed, source = known.index.keys(), config.pedigree
+    conflicts = calvings.conflicts(pa.chunked_array([listed, survey.strangers]))
+    warnings = settle(
+        chain(
+            census.doubts(tally.accepted / animals),
+            absence_doubts(absent, animals, listed, "recorded animals", source),
+            absence_doubts(others.keys(), None, listed, "animals of the records' other ID columns", source),
+            report_calvings(conflicts, folder, file, key),
+        )
+    )
+    write_parquet(folder / "values.parquet", census.seen())
     known.index.add(absent)
     known.index.add(others.keys())
     return {
@@ -145,9 +185,15 @@ def read_records(config: Config, records: Records, table: Table, plan: Plan, kno
         "records": tally.accepted,
         "rejected": tally.rejected.total(),
         "rejected_by_reason": {reason.text: count for reason, count in tally.rejected.most_common()},
+        "emptied_by_reason": {reason.text: count for reason, count in tally.emptied.most_common()},
         "recorded_animals": animals,
         "recorded_animals_not_in_pedigree": len(absent),
-    }
+    }, warnings
+
+
+def load_seen(folder: Path) -> pa.Table:
+    """The values of the records in a folder of `prep`, for judging more records."""
+    return pq.read_table(folder / "values.parquet")
 
 
 def load_known(job: Job) -> Animals:

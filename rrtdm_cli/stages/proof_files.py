@@ -9,6 +9,8 @@ import pyarrow.compute as pc
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.schema.proofs import Deregression
 from rrtdm_cli.progress import log
+from rrtdm_cli.records.checks.doubts import settle
+from rrtdm_cli.records.checks.outlying_values import Histogram, value_doubts
 from rrtdm_cli.stages.stage import Job
 from rrtdm_cli.storage.keys import TextIndex
 from rrtdm_cli.storage.table_format import TableFormat
@@ -26,12 +28,15 @@ def read_proofs(job: Job, entry: Deregression, animals: pa.ChunkedArray) -> tupl
         table = read_table(paths, form, ids=["animal"], numbers=traits + weights)
     values, contributions = (np.column_stack([table[name].to_numpy() for name in names]) for names in (traits, weights))
 
+    def place(line: int) -> str:
+        return f"{', '.join(map(str, paths))}, line {line}"
+
     def refuse(faulty: np.ndarray, cause: str, cure: str) -> None:
         if faulty.any():
             row, more = int(faulty.argmax()), int(faulty.sum()) - 1
-            place = f"{', '.join(map(str, paths))}, line {table['line'][row]}"
             others = f", and so for {more:,} more" if more else ""
-            raise InputError(f"{place}: {table['animal'][row].as_py() or 'the line'} {cause}{others}; {cure}")
+            bull = table["animal"][row].as_py() or "the line"
+            raise InputError(f"{place(table['line'][row].as_py())}: {bull} {cause}{others}; {cure}")
 
     refuse(np.asarray(table["animal"].is_null()), "has no animal", "give the bull's ID, or remove the line")
     bulls = TextIndex(animals).find(table["animal"])
@@ -43,11 +48,22 @@ def read_proofs(job: Job, entry: Deregression, animals: pa.ChunkedArray) -> tupl
         refuse(
             ~np.isnan(value) & ~(weight >= 0), f"has a proof of {trait}, but no {trait}_edc of 0 or more", "give both"
         )
-        refuse(np.isnan(value) & (weight > 0), f"has {trait}_edc, but no proof of {trait}", "give both, or neither")
+        unproven = np.isnan(value) & (weight > 0)
+        if trait not in entry.missing:
+            refuse(unproven, f"has {trait}_edc, but no proof of {trait}", "give both, or neither")
+        elif unproven.any():
+            log.info(
+                "deregress %s: %s bulls have daughters, but no proof of %s", job.name, f"{unproven.sum():,}", trait
+            )
+            weight[unproven] = np.nan
         if count := int(np.sum(~np.isnan(value) & (weight == 0))):
             log.warning(
                 "deregress %s: %s proofs of %s have no daughters, and count as none", job.name, f"{count:,}", trait
             )
+        if trait not in entry.allow.outliers:
+            histogram, meant = Histogram(), entry.allow.values.get(trait, [])
+            histogram.add(value, weight > 0, np.array(table["line"]))
+            settle(value_doubts(histogram.filled(), "trait", trait, meant, place, form.key))
     return bulls, np.where(contributions > 0, values, np.nan), contributions
 
 

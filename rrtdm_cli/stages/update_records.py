@@ -10,15 +10,18 @@ import pyarrow.parquet as pq
 
 from rrtdm_cli.equations.coding import Coder
 from rrtdm_cli.errors import InputError
+from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.progress import log
+from rrtdm_cli.records.checks.calving_histories import CalvingHistories, report_calvings
+from rrtdm_cli.records.checks.doubts import settle
 from rrtdm_cli.records.lactations import with_types
 from rrtdm_cli.records.plan import expected_columns, make_plan
 from rrtdm_cli.solvers.starting import match_keys
 from rrtdm_cli.stages.datum import load_lactations
-from rrtdm_cli.stages.prep import load_known, read_records
+from rrtdm_cli.stages.prep import load_known, load_seen, read_records
 from rrtdm_cli.stages.selections import lactation_columns, rows_with
 from rrtdm_cli.stages.stage import Entries, Job
-from rrtdm_cli.storage.cells import TEXT
+from rrtdm_cli.storage.cells import TEXT, one_array
 from rrtdm_cli.storage.keys import TextIndex
 from rrtdm_cli.storage.tables import Table
 
@@ -43,14 +46,17 @@ def gather(job: Job, new_file: Path, folder: Path) -> HerdRecords:
     table.require("animal")
     table.require("herd")
     plan = make_plan(config, keys, table.columns, ["sire", "dam", *known.details])
-    counts = read_records(config, keys, table, plan, known, folder)
+    counts, _ = read_records(config, keys, table, plan, known, folder, load_seen(job.folder("prep")))
     new = pq.read_table(folder / "records.parquet")
 
     time, lactations = config.time.column if config.time else None, load_lactations(job)
     coded = Coder(config.structure(str(job.name)), time, schema, TextIndex(), lactations).column_names
     identity = ["animal", "test_date"] if "test_date" in schema.names else lactation_columns(schema.names)
     identity += [time] if time and "test_date" not in identity else []
-    columns = list(dict.fromkeys([*coded, *lactation_columns(schema.names), *identity]))
+    history = ["animal", "parity", "calving_date"]
+    if keys.allow.repeated_calvings or not config.parities or not set(history) <= {*schema.names} & {*new.column_names}:
+        history = []
+    columns = list(dict.fromkeys([*coded, *lactation_columns(schema.names), *identity, *history]))
     if absent := [name for name in columns if name not in new.column_names]:
         raise InputError(f"{new_file}: has no column `{absent[0]}`; give it the columns of the evaluation's records")
     if new["herd"].null_count:
@@ -70,7 +76,18 @@ def gather(job: Job, new_file: Path, folder: Path) -> HerdRecords:
     if replaced.any():
         log.info("update %s: %s new records replace the evaluation's of the same test", job.name, f"{replaced.sum():,}")
     records = pa.concat_tables([old.filter(~replaced), new]).combine_chunks()
+    if history:
+        tested = records.filter(pc.is_in(records["animal"], new["animal"]))
+        settle(report_calvings(_calving_conflicts(config, tested), folder, str(new_file), "records"))
     if lactations is not None:
         lactations = lactations.filter(pc.is_in(lactations["animal"], cows))
     counts |= {"herds": len(herds), "replaced": int(replaced.sum())}
     return HerdRecords(herds, records, np.arange(len(records)) >= len(records) - len(new), lactations, parents, counts)
+
+
+def _calving_conflicts(config: Config, records: pa.Table) -> pa.Table:
+    cows = TextIndex()
+    cow = cows.add(records["animal"])
+    calvings = CalvingHistories(len(cows), (config.parities or 0) - (config.later_parities == "last"))
+    calvings.add(cow, one_array(records["parity"]), one_array(records["calving_date"]))
+    return calvings.conflicts(cows.keys())

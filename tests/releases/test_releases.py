@@ -19,8 +19,8 @@ def release(request, tmp_path):
     return set(request.param.with_suffix(".txt").read_text().splitlines())
 
 
-def test_this_version_is_frozen():
-    assert (FOLDER / f"{__version__}.zip").exists()
+def test_this_version_is_frozen_or_still_in_the_making():
+    assert (FOLDER / f"{__version__.partition('.dev')[0]}.zip").exists() != (".dev" in __version__)
 
 
 @pytest.mark.parametrize("flags", [[], ["--force"]])

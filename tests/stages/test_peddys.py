@@ -90,7 +90,7 @@ def test_forms_of_a_pedigree(run, lines, keys):
         ("id,mother,father\n1,2,3\n", {}, "no column `animal`"),
         ("animal,father,dam\n1,2,3\n", {}, "no column `sire`"),
         ("1,2,3,2001\n", {"groups": {"years": [2000]}}, "by position"),
-        (HEADER + "1,NULL,3,\n", {}, "line 2: the sire is 'NULL'; list that in `pedigree.unknown`"),
+        (HEADER + "1,NULL,3,\n", {}, "line 2: the sire is 'NULL'.* list it in `pedigree.unknown`"),
         (HEADER + "1,2.76E+14,3,\n", {}, "line 2: `sire` is 2.76E.14"),
         (HEADER, {}, "no line that names an animal"),
     ],

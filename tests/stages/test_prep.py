@@ -57,7 +57,7 @@ def test_derived_columns(run):
         "weight": {"lookup": "scheme", "values": {"am": 0.92}, "default": 1},
         "band": {"lookup": "size", "values": {-1: "none", 0: "low"}, "default": "high"},
     }
-    rows = "animal,milk,fat,scc,scheme\nA,25,4,100,am\nA,10,4,400,x\nA,10,0.00,,\nA,10,4,0,am\n"
+    rows = "animal,milk,fat,scc,scheme\nA,25,4,100,am\nA,10,4,400,x\nA,10,0.00,,\nA,,4,0,am\n"
     result = run(rows, records={"derive": derive, "missing": {"fat": 0}})
     assert {name: result.records[name] for name in derive} == {
         "kg": [1, 0.4, None],

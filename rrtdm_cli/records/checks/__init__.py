@@ -1,0 +1,1 @@
+"""Mistakes that no single row shows: codes taken for data, labels spelled in two ways, impossible histories."""
