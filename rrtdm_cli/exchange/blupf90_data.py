@@ -11,7 +11,8 @@ from rrtdm_cli.exchange.blupf90_pedigrees import ImportedPedigree, numbered_pedi
 from rrtdm_cli.exchange.blupf90_tables import NumberedColumns
 from rrtdm_cli.exchange.fixed_width import joined
 from rrtdm_cli.progress import log
-from rrtdm_cli.storage.cells import TEXT, flags, without
+from rrtdm_cli.storage.cells import flags, without
+from rrtdm_cli.storage.tables import as_text
 
 
 @dataclass(frozen=True)
@@ -30,16 +31,20 @@ def read_data(parameters: Parameters) -> Data:
     covariables = {column for term in terms for column in term.covariable} - {0}
     numbers = file.numbers([*parameters.observations, *covariables, *filter(None, [parameters.weight])])
     observed = np.column_stack([numbers[column] != parameters.missing for column in parameters.observations])
+    unrecorded = np.count_nonzero(observed, axis=1) == 0
     weights = numbers[parameters.weight] if parameters.weight else np.ones(len(observed))
-    file.refuse(observed.any(axis=1) & (weights < 0), "the weight is negative", "mend it")
-    if count := int(np.sum(~observed.any(axis=1) | (weights == 0))):
+    file.refuse(~unrecorded & (weights < 0), "the weight is negative", "mend it")
+    if count := int(np.sum(unrecorded | (weights == 0))):
         log.info("%s: %s lines have no observation or a weight of 0, and are left out", file.path, f"{count:,}")
     observed &= weights[:, None] > 0
 
     columns = {column for term in terms for column in term.level} - {0, DAM}
     genetic = {c for group in parameters.groups if group.genetic for term in group.terms for c in terms[term].level}
-    read = _numbered if parameters.renumbered else _raw
-    levels, animals, pedigree = read(parameters, file, columns, genetic - {0, DAM})
+    if parameters.renumbered:
+        levels, animals, pedigree = _numbered(parameters, file, columns, genetic - {0, DAM})
+    else:
+        dropped = unrecorded & parameters.drops_unrecorded
+        levels, animals, pedigree = _raw(parameters, file, columns, genetic - {0, DAM}, dropped)
     return Data(file.lines, observed, weights, numbers, levels, animals, pedigree)
 
 
@@ -61,21 +66,24 @@ def _numbered(parameters: Parameters, file: NumberedColumns, columns: set[int], 
     return {column: pa.array(values, mask=values == 0) for column, values in levels.items()}, animals, pedigree
 
 
-def _raw(parameters: Parameters, file: NumberedColumns, columns: set[int], genetic: set[int]) -> _Levels:
+def _raw(
+    parameters: Parameters, file: NumberedColumns, columns: set[int], genetic: set[int], dropped: np.ndarray
+) -> _Levels:
+    """The `dropped` rows bring no animal into the pedigree."""
     combined = {column: parameters.combined[column] for column in columns & set(parameters.combined)}
-    as_text = (columns - set(combined)) & (parameters.text_columns | genetic)
-    texts = file.texts([*as_text, *(source for sources in combined.values() for source in sources)])
-    levels = {column: texts[column] for column in as_text}
+    textual = (columns - set(combined)) & (parameters.text_columns | genetic)
+    texts = file.texts([*textual, *(source for sources in combined.values() for source in sources)])
+    levels = {column: texts[column] for column in textual}
     levels |= {column: joined(*map(texts.get, sources), separator=" ") for column, sources in combined.items()}
     numbers = file.numbers(columns - set(levels))
-    levels |= {column: pa.array(values + 0.0).cast(TEXT) for column, values in numbers.items()}
+    levels |= {column: as_text(pa.array(values + 0.0)) for column, values in numbers.items()}
     for column in sorted(columns - genetic):
         if count := pc.equal(levels[column], "0").true_count:
             log.warning("%s: column %d is 0 on %s lines, which is taken as a level", file.path, column, f"{count:,}")
     if parameters.pedigree is None:
         return levels, {}, None
     (column,) = genetic
-    levels[column] = without(levels[column], pc.equal(levels[column], "0"))
+    levels[column] = without(levels[column], flags(pc.equal(levels[column], "0")) | dropped)
     pedigree = raw_pedigree(parameters.pedigree, levels[column])
     animals = {column: levels[column], DAM: pedigree.ids}
     return levels | animals, animals, pedigree

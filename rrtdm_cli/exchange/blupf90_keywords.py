@@ -1,7 +1,8 @@
 """What the parameter files of blupf90 and renumf90 share: their syntax, their options and the model they come to."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -18,7 +19,34 @@ _HARMLESS_OPTIONS = {
     *("conv_crit", "maxrounds", "solv_method", "r_factor", "blksize", "use_yams", "sol", "msg", "origID"),
     *("store_accuracy", "store_accuracy_orig", "store_pev_pec", "residual", "prior_solutions", "cont", "acctype"),
     *("alpha_size", "max_string_readline", "max_field_readline", "inbreeding_method", "num_threads_pcg"),
+    *("fact_once", "saveAinv", "saveAinvOrig", "save_halfway_samples", "out_se_covar_function", "animal_order"),
 }
+# They steer the estimation of variances, which starts from the same equations.
+_ESTIMATION_OPTIONS = {"EM-REML", "se_covar_function", "samples_se_covar_function", "approx_loglike", "seed"}
+
+
+class Problems:
+    """What cannot be carried over, gathered so that one message can give it all."""
+
+    def __init__(self) -> None:
+        self._messages: list[str] = []
+
+    def add(self, error: InputError) -> None:
+        self._messages.append(str(error))
+
+    @contextmanager
+    def noted(self) -> Iterator[None]:
+        """The block ends at its first problem, and what follows it goes on."""
+        try:
+            yield
+        except InputError as error:
+            self.add(error)
+
+    def refuse(self) -> None:
+        messages = list(dict.fromkeys(self._messages))
+        if messages:
+            heading = [f"the parameter file has {len(messages)} problems:"] * (len(messages) > 1)
+            raise InputError("\n  ".join(heading + messages))
 
 
 @dataclass(frozen=True)
@@ -55,16 +83,18 @@ class PedigreeFile:
     depth: int = 0
     groups: bool = False
     inbreeding: bool = False
+    skip: int = 0
 
 
 @dataclass
 class Parameters:
-    data: Path
     observations: list[int]
-    weight: int | None
-    residual: np.ndarray
-    missing: float
     renumbered: bool
+    data: Path = Path()
+    weight: int | None = None
+    residual: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    missing: float = 0.0
+    drops_unrecorded: bool = False  # rows without any observation then bring no animal into the pedigree
     terms: list[Term] = field(default_factory=list)
     groups: list[RandomGroup] = field(default_factory=list)
     pedigree: PedigreeFile | None = None
@@ -126,14 +156,15 @@ class Entry:
         return matrix
 
 
-def read_entries(path: Path, text: str, keywords: Collection[str]) -> list[Entry]:
+def read_entries(path: Path, text: str, keywords: Collection[str], problems: Problems) -> list[Entry]:
     entries: list[Entry] = []
     for number, line in enumerate(text.splitlines(), 1):
         words = line.partition("#")[0].replace(",", " ").split()
         if words and (keyword := words[0].partition(":")[0]) in {*keywords, "OPTION"}:
             entries.append(Entry(path, number, keyword, words[1:], []))
         elif words and (not entries or entries[-1].keyword == "OPTION"):
-            raise InputError(f"{path}, line {number}: '{words[0][:40]}' is no keyword of BLUPF90; mend or remove it")
+            cause = f"'{words[0][:40]}' is no keyword of BLUPF90"
+            problems.add(InputError(f"{path}, line {number}: {cause}; mend or remove it"))
         elif words:
             entries[-1].rows.append(words)
     return entries
@@ -149,7 +180,7 @@ def only(path: Path, entries: list[Entry], *keywords: str) -> Entry:
     return found[0]
 
 
-def weight_column(path: Path, entries: list[Entry]) -> int | None:
+def _weight_column(path: Path, entries: list[Entry]) -> int | None:
     if not any(entry.keyword == "WEIGHT(S)" for entry in entries):
         return None
     entry = only(path, entries, "WEIGHT(S)")
@@ -158,20 +189,39 @@ def weight_column(path: Path, entries: list[Entry]) -> int | None:
     return max(columns, default=0) or None
 
 
-def missing_code(entries: list[Entry]) -> float:
-    """Also refuses the options that would change the equations."""
-    missing = 0.0
+def read_head(
+    path: Path, entries: list[Entry], parameters: Parameters, residual: Collection[str], problems: Problems
+) -> None:
+    """What both programs give alike. `residual` are the spellings of that keyword."""
+    with problems.noted():
+        parameters.data = only(path, entries, "DATAFILE").file()
+    with problems.noted():
+        parameters.weight = _weight_column(path, entries)
+    with problems.noted():
+        parameters.residual = only(path, entries, *residual).matrix(len(parameters.observations))
     for entry in (entry for entry in entries if entry.keyword == "OPTION"):
-        name, *values = entry.beside or [""]
-        if name == "missing":
-            try:
-                missing = float(values[0])
-            except (IndexError, ValueError):
-                missing = math.nan
-            if not math.isfinite(missing):
-                raise entry.error("`missing` has no number", "write it like OPTION missing -999")
-        elif name in _HARMLESS_OPTIONS or entry.beside == ["method", "BLUP"]:
-            log.info("%s %s does not change the equations, and is not used", entry.place, name)
-        else:
-            raise entry.error(f"`{name}` cannot be carried over", "remove the line to import the model without it")
-    return missing
+        with problems.noted():
+            _take_option(entry, parameters)
+
+
+def _take_option(entry: Entry, parameters: Parameters) -> None:
+    """Refuses those that would change the equations."""
+    name, *values = entry.beside or [""]
+    method = values[0].upper() if name == "method" and values else None
+    if name == "missing":
+        try:
+            parameters.missing = float(values[0])
+        except (IndexError, ValueError):
+            parameters.missing = math.nan
+        if not math.isfinite(parameters.missing):
+            raise entry.error("`missing` has no number", "write it like OPTION missing -999")
+    elif name == "remove_all_missing":
+        parameters.drops_unrecorded = True
+    elif name in _ESTIMATION_OPTIONS or method == "VCE":
+        log.info(
+            "%s %s is not used: `rrtdm run` keeps the variances, and `rrtdm estimate` finds them", entry.place, name
+        )
+    elif name in _HARMLESS_OPTIONS or method == "BLUP":
+        log.info("%s %s does not change the equations, and is not used", entry.place, name)
+    else:
+        raise entry.error(f"`{name}` cannot be carried over", "remove the line to import the model without it")

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.exchange.blupf90_data import Data
@@ -67,6 +68,13 @@ class Restatement:
         self._add_observations()
         if names.base is not None:
             self.model["base"] = {"birth_year": names.base}
+
+    @property
+    def allowed(self) -> dict[str, Any]:
+        """What the restatement itself has put in the records, and their checks would doubt."""
+        allowed: dict[str, Any] = {"outliers": [_STACKED_TRAIT]} if self._stacked else {}
+        has_nobody = "animal" in self.records and pc.any(pc.equal(self.records["animal"], _NO_ANIMAL)).as_py()
+        return allowed | ({"values": {"animal": [_NO_ANIMAL]}} if has_nobody else {})
 
     def main_value(self) -> str | None:
         named = [name for name in self.model.get("expressions", ()) if not re.search(r"_p\d+$", name)]

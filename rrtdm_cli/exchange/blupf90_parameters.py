@@ -6,12 +6,12 @@ from rrtdm_cli.exchange.blupf90_keywords import (
     Entry,
     Parameters,
     PedigreeFile,
+    Problems,
     RandomGroup,
     Term,
-    missing_code,
     only,
     read_entries,
-    weight_column,
+    read_head,
 )
 
 _GROUP = ["RANDOM_GROUP", "RANDOM_TYPE", "FILE", "(CO)VARIANCES"]
@@ -20,27 +20,26 @@ _HEAD = ("DATAFILE", "NUMBER_OF_TRAITS", "NUMBER_OF_EFFECTS", "OBSERVATION(S)", 
 _PEDIGREES = ("add_animal", "add_an_upg", "add_an_upginb")
 
 
-def read_blupf90(path: Path, text: str) -> Parameters:
-    entries = read_entries(path, text, [*_HEAD, *_GROUP])
+def read_blupf90(path: Path, text: str, problems: Problems) -> Parameters:
+    entries = read_entries(path, text, [*_HEAD, *_GROUP], problems)
     traits, count = (only(path, entries, f"NUMBER_OF_{what}").integers(count=1)[0] for what in ("TRAITS", "EFFECTS"))
+    parameters = Parameters(only(path, entries, "OBSERVATION(S)").integers(count=traits), renumbered=True)
+    read_head(path, entries, parameters, _RESIDUAL, problems)
     effects = only(path, entries, "EFFECTS")
     if len(effects.rows) != count or not count:
-        raise effects.error(f"has {len(effects.rows)} lines, but NUMBER_OF_EFFECTS is {count}", "make them agree")
-    parameters = Parameters(
-        data=only(path, entries, "DATAFILE").file(),
-        observations=only(path, entries, "OBSERVATION(S)").integers(count=traits),
-        weight=weight_column(path, entries),
-        residual=only(path, entries, *_RESIDUAL).matrix(traits),
-        missing=missing_code(entries),
-        renumbered=True,
-        terms=[_term(effects, row, traits) for row in effects.rows],
-    )
-    random = [entry for entry in entries if entry.keyword in _GROUP]
+        problems.add(
+            effects.error(f"has {len(effects.rows)} lines, but NUMBER_OF_EFFECTS is {count}", "make them agree")
+        )
+    for row in effects.rows:
+        with problems.noted():
+            parameters.terms.append(_term(effects, row, traits))
+    random, free = [entry for entry in entries if entry.keyword in _GROUP], set(range(len(effects.rows)))
     for first in range(0, len(random), len(_GROUP)):
         group = random[first : first + len(_GROUP)]
         if [entry.keyword for entry in group] != _GROUP:
             raise group[0].error("starts a group that is not whole", f"give {', '.join(_GROUP)}, in this order")
-        _add_group(parameters, *group)
+        with problems.noted():
+            _add_group(parameters, free, *group)
     return parameters
 
 
@@ -53,14 +52,23 @@ def _term(entry: Entry, row: list[str], traits: int) -> Term:
             "give a column a trait, the number of levels, cross or cov, and for a nested cov a column a trait",
         )
     *columns, levels = entry.integers(row[: traits + 1])
+    if not levels:
+        raise entry.error(
+            f"'{' '.join(row)}' has 0 levels, which adds its column into the next effect's equations, as in sire and "
+            "maternal grandsire or competition models, and cannot be carried over",
+            "rrtdm gives a record one level of each effect, so use an animal model, or an effect of its own",
+        )
     return Term.of(columns, kind == "cov", entry.integers(nested), levels)
 
 
-def _add_group(parameters: Parameters, members: Entry, kind: Entry, file: Entry, variances: Entry) -> None:
+def _add_group(
+    parameters: Parameters, free: set[int], members: Entry, kind: Entry, file: Entry, variances: Entry
+) -> None:
+    """`free` are the effects that are in no group yet."""
     terms = [number - 1 for number in members.integers()]
-    free = set(range(len(parameters.terms))) - {term for group in parameters.groups for term in group.terms}
     if not terms or len(set(terms) & free) != len(terms):
         raise members.error("names no effect, one that is not there, or one twice", "mend the numbers")
+    free.difference_update(terms)
     if kind.word() not in ("diagonal", *_PEDIGREES):
         raise kind.error(f"`{kind.word()}` cannot be carried over", f"rrtdm has diagonal, {', '.join(_PEDIGREES)}")
     if genetic := kind.word() != "diagonal":

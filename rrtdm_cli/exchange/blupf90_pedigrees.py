@@ -111,7 +111,7 @@ def _level_ids(file: NumberedColumns, row: np.ndarray, is_group: np.ndarray) -> 
 
 def raw_pedigree(source: PedigreeFile, recorded: pa.Array) -> ImportedPedigree:
     """As renumf90 reads it. `recorded` is the animal of each record."""
-    file = NumberedColumns(source.path)
+    file = NumberedColumns(source.path, source.skip)
     cells = file.texts(column for column in source.columns if column)
     animal, sire, dam, foster = (
         without(cells[column], pc.equal(cells[column], "0")) if column else pa.nulls(len(file.lines), TEXT)

@@ -10,7 +10,7 @@ import yaml
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.exchange.blupf90_data import read_data
-from rrtdm_cli.exchange.blupf90_keywords import Parameters
+from rrtdm_cli.exchange.blupf90_keywords import Parameters, Problems
 from rrtdm_cli.exchange.blupf90_model import Names, Restatement
 from rrtdm_cli.exchange.blupf90_parameters import read_blupf90
 from rrtdm_cli.exchange.blupf90_writing import NAMES, NAMES_COMMENT
@@ -30,7 +30,10 @@ def import_blupf90(path: Path, folder: Path) -> None:
     """The files that `path` names are relative to it."""
     _check_replaceable(folder)
     text = read_text(path)
-    parameters = (read_renumf90 if re.search(r"(?m)^\s*TRAITS\b", text) else read_blupf90)(path, text)
+    problems = Problems()
+    with problems.noted():
+        parameters = (read_renumf90 if re.search(r"(?m)^\s*TRAITS\b", text) else read_blupf90)(path, text, problems)
+    problems.refuse()
     if not parameters.residual.diagonal().all():
         raise InputError(f"{path}: a trait has no residual variance; give it one, or remove the trait")
     names = _names(path.with_name(NAMES), parameters) if NAMES_COMMENT in text else Names()
@@ -46,7 +49,7 @@ def import_blupf90(path: Path, folder: Path) -> None:
         pedigree = pa.table({"animal": animals, "sire": pa.nulls(len(animals), TEXT)})
     keys = {
         "version": 1,
-        "records": {"file": "records.parquet"},
+        "records": {"file": "records.parquet", **({"allow": restated.allowed} if restated.allowed else {})},
         "pedigree": {"file": "pedigree.parquet", **(data.pedigree.keys if data.pedigree else {})},
         "models": {names.model: restated.model},
     }

@@ -219,6 +219,8 @@ FILE_POS
 2 3 1 0 0
 PED_DEPTH
 {depth}
+INBREEDING
+no-inbreeding
 RANDOM_REGRESSION
 data
 RR_POSITION
@@ -282,3 +284,64 @@ def test_an_import_replaces_only_an_import(rrtdm, tmp_path):
         rrtdm("import-blupf90", parameters, tmp_path / "ours")
     (tmp_path / "ours/evaluation.yaml").write_text("mine")
     assert "not replaced" in rrtdm("import-blupf90", parameters, tmp_path / "ours", status=2).stderr
+
+
+def renumf90_file(folder, herd="2 cross numer", animal="PED_DEPTH\n0\n", end="", data=None):
+    """Animal 5 is by full sibs, and 7 has a row but no observation."""
+    (folder / "dat").write_text(data or "2 123420200115 20\n3 123420200115 25\n4 123420200116 22\n5 123420200116 30\n")
+    (folder / "ped").write_text("1 0 0\n2 0 0\n3 1 2\n4 1 2\n5 3 4\n6 0 0\n7 6 2\n")
+    (path := folder / "renum.par").write_text(
+        f"DATAFILE\ndat\nTRAITS\n3\nRESIDUAL_VARIANCE\n4\nEFFECT\n{herd}\nEFFECT\n1 cross alpha\n"
+        f"RANDOM\nanimal\nFILE\nped\n{animal}(CO)VARIANCES\n4\n{end}"
+    )
+    return path
+
+
+def imported_animals(rrtdm, parameters, table="export/blupf90/ebv.parquet"):
+    return results.table(imported(rrtdm, parameters, parameters.parent / "ours"), table)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"herd": "2 cross numer"},
+        {"herd": "2 cross number"},
+        {"animal": "FILE_POS\n1 2 3\nPED_DEPTH\n0\nUPG_TYPE\n\nINBREEDING\npedigree\n"},
+        {"end": "OPTION method VCE\nOPTION EM-REML 10\nOPTION se_covar_function h2 G_2_2_1_1/(G_2_2_1_1+R_1_1)\n"},
+    ],
+)
+def test_renumf90_files_as_people_write_them(rrtdm, tmp_path, keys):
+    plain = imported_animals(rrtdm, renumf90_file(tmp_path, "2 cross alpha"))
+    assert plain["5"]["trait_1"] > 0.1
+    assert imported_animals(rrtdm, renumf90_file(tmp_path, **keys)) == plain
+
+
+def test_an_empty_file_under_diagonal_and_a_pedigrees_header(rrtdm, tmp_path):
+    herd = "2 cross alpha\nRANDOM\ndiagonal\n{}(CO)VARIANCES\n1"
+    plain = imported_animals(rrtdm, renumf90_file(tmp_path, herd.format("")))
+    parameters = renumf90_file(tmp_path, herd.format("FILE\n\n"), "SKIP_HEADER\n1\nPED_DEPTH\n0\n")
+    (tmp_path / "ped").write_text("id sire dam\n" + (tmp_path / "ped").read_text())
+    assert imported_animals(rrtdm, parameters) == plain
+
+
+@pytest.mark.parametrize(("keyword", "inbreeding"), [("", 0.25), ("INBREEDING\nno-inbreeding\n", 0)])
+def test_inbreeding_is_on_unless_it_is_turned_off(rrtdm, tmp_path, keyword, inbreeding):
+    parameters = renumf90_file(tmp_path, animal="PED_DEPTH\n0\n" + keyword)
+    assert imported_animals(rrtdm, parameters, "peddys/pedigree.parquet")["5"]["inbreeding"] == inbreeding
+
+
+@pytest.mark.parametrize(("option", "animals"), [("", "1234567"), ("OPTION remove_all_missing\n", "12345")])
+def test_unrecorded_rows_go_before_the_pedigree_is_pruned(rrtdm, tmp_path, option, animals):
+    data = "3 1 25\n4 1 22\n5 1 30\n7 1 0\n"
+    parameters = renumf90_file(tmp_path, animal="PED_DEPTH\n2\n", end=option, data=data)
+    assert set(imported_animals(rrtdm, parameters)) == set(animals)
+
+
+def test_all_problems_are_told_at_once(rrtdm, tmp_path):
+    animal, end = "SNP_FILE\nsnps\nUPG_TYPE\nyob\n", "OPTION hetres_pos 4\nOPTION cat 2\n"
+    said = rrtdm("import-blupf90", renumf90_file(tmp_path, "2 crass", animal, end), tmp_path / "ours", status=2).stderr
+    assert "5 problems" in said and all(word in said for word in ("crass", "SNP_FILE", "UPG_TYPE", "hetres", "`cat`"))
+    population(tmp_path)
+    parameters = parameter_file(tmp_path, 1, ["5 0 cross", "4 3 cross", "6 30 cross"], [("3", "add_sire", "0.8")])
+    said = rrtdm("import-blupf90", parameters, tmp_path / "ours", status=2).stderr
+    assert "2 problems" in said and "has 0 levels, which adds its column into the next" in said and "add_sire" in said
