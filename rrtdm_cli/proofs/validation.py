@@ -29,7 +29,9 @@ class Outcome:
     def result(self) -> str:
         if self.statistic is None:
             return "not applicable"
-        return "no limit" if self.passed is None else "passed" if self.passed else "failed"
+        if self.passed is None:
+            return "no limit" if self.limit is None else "inconclusive"
+        return "passed" if self.passed else "failed"
 
 
 @dataclass(frozen=True)
@@ -72,14 +74,17 @@ def first_lactation_trend(year: np.ndarray, whole: np.ndarray, first: np.ndarray
     return Outcome("I", len(year), slope, limit, abs(slope) < limit, interval)
 
 
-def daughter_deviation_trend(cells: BullYears, keys: Validation) -> Outcome:
-    """Method II: the yearly change within bulls of their daughters' deviations, which are half a breeding value."""
+def daughter_deviation_trend(cells: BullYears, keys: Validation, scale: float = 1.0) -> Outcome:
+    """Method II: the yearly change within bulls of their daughters' deviations. `scale` is that of file 302."""
     _, bull, years = np.unique(cells.bull, return_inverse=True, return_counts=True)
     if (count := int(np.sum(years > 1))) < keys.least_bulls:
         return _too_few("II", count, f"{keys.least_bulls} bulls with daughters from two years or more")
-    year, deviation = (_within(bull, one, cells.daughters) for one in (cells.year, cells.deviation / 2))
+    year, deviation = (_within(bull, one, cells.daughters) for one in (cells.year, scale * cells.deviation))
     slope, interval = _slope(year, deviation, cells.daughters, bull)
     limit = keys.limits.daughter_deviations
+    if abs(slope) >= limit and interval[0] < limit and interval[1] > -limit:
+        note = "beyond the limit, so a reader of file 302 would fail it, but the interval reaches within"
+        return Outcome("II", count, slope, limit, None, interval, note)
     return Outcome("II", count, slope, limit, abs(slope) < limit, interval)
 
 

@@ -164,7 +164,7 @@ class _Trait:
         self._place = self._published.names.index(self._name)
         own = heritabilities(self._structure, load_covariances(job), self._published)[self._place]
         self._heritability = self._keys.heritability or float(own)
-        self._scale = 0.5 if self._keys.merit.startswith("T") else 1.0
+        self._scale = self._keys.scale
         self._counts = count_data(load_datum(job))
         if self._counts.herds is None:
             raise InputError(f"{self._where}: Interbull counts herds; name their column as `records.columns.herd`")

@@ -35,6 +35,7 @@ def jobs(config: Config) -> list[str | None]:
 
 def inputs(job: Job) -> Inputs:
     settings = publication_settings(job) | {"validation": job.config.validation, "export.main": job.config.export.main}
+    settings["export.interbull.traits"] = _sent_scales(job)
     return Inputs(settings, stages=["prep", "params", "peddys", "datum", "solve"], optional=["reliability"])
 
 
@@ -51,7 +52,7 @@ def build(job: Job, folder: Path) -> Entries:
         if row["passed"] is False:
             log.warning("validate %s: %s fails the test %s", job.name, row["value"], row["test"])
     results = [row["result"] for row in rows]
-    counts = {result: results.count(result) for result in ("passed", "failed", "not applicable")}
+    counts = {result: results.count(result) for result in ("passed", "failed", "inconclusive", "not applicable")}
     return {"tests": rows, "rounds": tests.rounds, "truncated_after": tests.cut, "counts": counts}
 
 
@@ -59,6 +60,12 @@ def _row(name: str, outcome: Outcome) -> Entries:
     low, high = outcome.interval or (None, None)
     row = {key: getattr(outcome, key) for key in ("test", "statistic", "limit", "passed", "result", "note")}
     return row | {"value": name, "animals": outcome.count, "low": low, "high": high}
+
+
+def _sent_scales(job: Job) -> dict[str, float]:
+    """Of the values that go to Interbull, so that test II finds what a reader of file 302 does."""
+    traits = job.config.export.interbull.traits.values() if job.config.export.interbull else ()
+    return {trait.value or publication.main_value(job): trait.scale for trait in traits if trait.model == job.name}
 
 
 def _tested_values(job: Job) -> list[str]:
@@ -117,7 +124,7 @@ class _Tests:
         x = load_solution(job, equations.design, equations.datum)
         cows = cow_deviations(equations, x, publication.value_weights(job, [name])[0] / self._sd[place])
         cells = bull_years(self._proven, self._pedigree.sire, self._calendar.first_calving, whole, *cows)
-        return validation.daughter_deviation_trend(cells, self._keys)
+        return validation.daughter_deviation_trend(cells, self._keys, _sent_scales(job).get(name, 1.0))
 
     def _added_daughters(self, place: int, whole: np.ndarray, heritability: float) -> Outcome:
         if self._earlier is None or self.cut is None:

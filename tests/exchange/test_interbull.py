@@ -11,6 +11,9 @@ import pytest
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.exchange.fixed_width import fixed_lines
+from rrtdm_cli.model.loading import load_config
+from rrtdm_cli.stages.publication import genetic_deviations
+from rrtdm_cli.stages.stage import Job
 from rrtdm_cli.storage.interbull_layouts import Field
 from tests.reference import results
 
@@ -164,3 +167,17 @@ def test_numbers_are_spelled_as_fortran_does():
             fixed_lines(layout, {"x": np.append(values[:-1], unfit)}, names, "here")
     with pytest.raises(InputError, match="does not fit"):
         fixed_lines({"x": Field(1, 4)}, {"x": "Löwe"}, names, "here", in_bytes=True)
+
+
+@pytest.mark.parametrize(("code", "value"), [("mil", "milk_lactation"), ("per", "milk_persistency")])
+def test_method_two_is_what_a_reader_of_file_302_finds(sent, rrtdm, code, value):
+    keys = ["--set", f"export.interbull={{{KEYS}, {TRAITS}}}"]
+    rrtdm("validate", sent, *keys, "--set", f"validation={{values: [{value}], daughters: 1, herds: 1, least_bulls: 5}}")
+    (ours,) = (test for test in results.manifest(sent, "validate", "milk")["tests"] if test["test"] == "II")
+    found = lines(sent, 302, code)
+    year, daughters, deviation = np.array([[line[36:40], line[41:46], line[47:]] for line in found], float).T
+    bull = np.unique([line[16:35] for line in found], return_inverse=True)[1]
+    design = np.column_stack([year - year.mean(), np.eye(bull.max() + 1)[bull]]) * np.sqrt(daughters)[:, None]
+    slope = np.linalg.lstsq(design, deviation * np.sqrt(daughters))[0][0]
+    (sd,) = genetic_deviations(Job(load_config(sent), sent.parent / "results", "milk"), [value])
+    assert ours["statistic"] == pytest.approx(slope / sd, rel=1e-4)

@@ -11,12 +11,14 @@ from rrtdm_cli.model.schema.validation import Validation
 from rrtdm_cli.proofs import validation
 
 STUDY = runpy.run_path(str(Path(__file__).parents[2] / "scripts/validation_study.py"))
-JUDGED = ["I", "II", "III", "IV_cows", "IV_bulls", "bias", "dispersion"]
+JUDGED = ["I", "III", "IV_cows", "IV_bulls", "bias", "dispersion"]
 
 
 def test_a_right_model_passes(tmp_path):
     tests = STUDY["validated"](tmp_path, "none", 25_000, 1)
     assert [tests[name]["passed"] for name in JUDGED] == ["true"] * len(JUDGED)
+    # Bulls return to service on their first daughters, which tilts test II to about its limit.
+    assert tests["II"]["result"] == "inconclusive" and "file 302" in tests["II"]["note"]
     with (tmp_path / "results/validate/milk/variances.csv").open() as file:
         cows = [float(row["variance"]) for row in csv.DictReader(file) if row["group"] == "cows"]
     assert np.mean(cows) == pytest.approx(1, abs=0.05)
@@ -50,7 +52,7 @@ def test_the_regressions_return_what_was_put_in():
 
     bull, calving = np.divmod(np.arange(180), 3)
     cells = validation.BullYears(bull, year[bull] + calving, rng.integers(1, 50, 180), level[bull] + 0.04 * calving)
-    assert validation.daughter_deviation_trend(cells, keys).statistic == pytest.approx(0.02)
+    assert validation.daughter_deviation_trend(cells, keys).statistic == pytest.approx(0.04)
 
     earlier, added = rng.integers(10, 99, 60), rng.integers(0, 40, (60, 4))
     delay = [

@@ -50,6 +50,7 @@ class Relative(Section):
     mean: float = 100.0
     sd: Positive = 12.0
     reverse: Columns = Field(default_factory=list)  # published values of which less is better
+    forward: Columns = Field(default_factory=list)  # cell scores that are meant to rank with high as good
 
 
 class InterbullTrait(Section):
@@ -58,6 +59,11 @@ class InterbullTrait(Section):
     merit: Literal["B+", "B-", "T+", "T-"] = "B+"
     heritability: Annotated[float, Field(gt=0, le=1)] | None = None
     base: BaseCode | None = None
+
+    @property
+    def scale(self) -> float:
+        """Of the files' values: a transmitting ability is half a breeding value."""
+        return 0.5 if self.merit.startswith("T") else 1.0
 
 
 class InterbullColumns(Section):
