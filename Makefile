@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint verify benchmark benchmark-national
+.PHONY: demo test test-oldest lint verify benchmark benchmark-national
 
 demo: $(INSTALLED)
 	$(BIN)/rrtdm simulate --cows 20000 --seed 1 demo
@@ -11,6 +11,13 @@ demo: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(BIN)/pytest -q -n auto
+
+# With the lowest version of each library that pyproject.toml allows.
+test-oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	grep -oE '[a-z0-9]+>=[0-9.]+' pyproject.toml | grep -v setuptools | sed 's/>=/==/' > .venv-oldest/lowest.txt
+	.venv-oldest/bin/pip install --quiet --disable-pip-version-check -c .venv-oldest/lowest.txt --editable '.[dev,mpi]' mpich
+	.venv-oldest/bin/pytest -q -n auto
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -23,6 +30,7 @@ verify: $(INSTALLED)
 benchmark: $(INSTALLED)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python scripts/benchmark.py
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python scripts/benchmark_peers.py
+	$(BIN)/python scripts/benchmark_checks.py
 
 benchmark-national: $(INSTALLED)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python scripts/benchmark_national.py

@@ -1,5 +1,10 @@
 """The failures that a user can act on, each with its exit status."""
 
+UNSUPPORTED_SYSTEM = (
+    "rrtdm does not run on Windows, which lacks the file locks that it needs; "
+    "install it on Linux, where it is tested, or under WSL 2"
+)
+
 
 class RrtdmError(Exception):
     """A failure that is reported as a message, without a traceback."""

@@ -1,7 +1,10 @@
 """Make the process behave the same whatever shell or scheduler started it."""
 
 import os
+import signal
 import sys
+
+from rrtdm_cli.errors import UNSUPPORTED_SYSTEM, InputError
 
 _BLAS_THREADS = (
     "OPENBLAS_NUM_THREADS",
@@ -18,10 +21,15 @@ def hold_blas_to_one_thread() -> None:
 
 
 def prepare_process() -> None:
+    if sys.platform == "win32":
+        print(f"error: {UNSUPPORTED_SYSTEM}", file=sys.stderr)
+        sys.exit(InputError.exit_status)
     hold_blas_to_one_thread()
     # Names in the parameter file must mean the same files in every locale, and only a new start can change that.
     if sys.getfilesystemencoding() != "utf-8":
         os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
+    # Open MPI follows SIGTERM with SIGKILL after a second, too soon for a checkpoint. This one it only passes on.
+    signal.signal(signal.SIGUSR1, lambda *_: signal.raise_signal(signal.SIGTERM))
     # With a standard stream closed, the next file opened would take its number and catch stray output.
     for descriptor in range(3):
         try:

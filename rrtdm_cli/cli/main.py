@@ -12,7 +12,7 @@ from rrtdm_cli.cli.failures import reporting_failures
 from rrtdm_cli.cli.logs import logging_session
 from rrtdm_cli.cli.run import run, stage_commands
 from rrtdm_cli.cli.status import status
-from rrtdm_cli.cli.workers import launched, run_on_ranks
+from rrtdm_cli.cli.workers import launched, refuse_separate_tasks, run_on_ranks
 
 
 def _commands() -> list[click.Command]:
@@ -44,6 +44,7 @@ def main() -> None:
     if launched()[0] > 1:
         run_on_ranks(command)
     else:
+        refuse_separate_tasks()
         command()
 
 

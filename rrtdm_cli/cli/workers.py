@@ -16,6 +16,19 @@ from rrtdm_cli.progress import log, show_bars
 _LAUNCHERS = (("PMI_SIZE", "PMI_RANK"), ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("SLURM_NTASKS", "PMIX_RANK"))
 
 
+def refuse_separate_tasks() -> None:
+    """`srun` without an MPI plugin starts each task as a whole command, and all but one would meet the lock."""
+    count, rank = (os.environ.get(name, "") for name in ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"))
+    # A task's own script may well start a command of its own, such as one for each model.
+    is_task = os.environ.get("SLURM_TASK_PID") == str(os.getpid())
+    if is_task and count.isdigit() and rank.isdigit() and int(count) > 1:
+        _refuse(
+            int(rank),
+            f"srun started {count} tasks without MPI, so each would do all the work; add `--mpi=pmi2` or `--mpi=pmix` "
+            "(see `srun --mpi=list`), or `--ntasks=1`. For unlike commands side by side, start each from a script",
+        )
+
+
 def launched() -> tuple[int, int]:
     """The number of ranks and this one's, without starting MPI."""
     for names in _LAUNCHERS:

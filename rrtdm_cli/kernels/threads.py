@@ -5,12 +5,13 @@ That is why results are identical for any number of threads.
 """
 
 import itertools
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
+
+from rrtdm_cli.machine.cores import available_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -18,10 +19,6 @@ Result = TypeVar("Result")
 _count = 1
 _pool: ThreadPoolExecutor | None = None
 _worker = threading.local()
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def set_threads(count: int | None) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from rrtdm_cli.errors import InputError
+from rrtdm_cli.machine.control_groups import control_groups
 
 
 def require_memory(needed: int, what: str, cure: str, root: Path = Path("/")) -> None:
@@ -35,20 +36,7 @@ def _limits(root: Path) -> Iterator[tuple[int, str]]:
     yield int(free) * 1024 if free else os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), "the machine"
     if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
         yield limit - 1024 * int(_table(root / "proc/self/status").get("VmSize", 0)), "the process's limit (ulimit -v)"
-    for folder in _control_groups(root):
+    for folder in control_groups("memory", root):
         for name, in_use in (("memory.max", "anon"), ("memory.limit_in_bytes", "total_rss")):
             if (text := next(iter(_table(folder / name)), "")).isdigit():
                 yield int(text) - int(_table(folder / "memory.stat").get(in_use, 0)), "its control group"
-
-
-def _control_groups(root: Path) -> Iterator[Path]:
-    """This process's groups and all above them, of either version."""
-    try:
-        lines = (root / "proc/self/cgroup").read_text(encoding="utf-8", errors="replace").splitlines()
-    except OSError:
-        return
-    for line in lines:
-        _, controllers, path = line.split(":", 2)
-        if not controllers or "memory" in controllers.split(","):
-            group = Path(path.lstrip("/"))
-            yield from (root / "sys/fs/cgroup" / controllers / part for part in (group, *group.parents))
