@@ -104,3 +104,6 @@ models:
         3: [2.85, 1.71, 1.16, 0.931]
     expressions:
       lactation: {mean: [5, 305]}
+
+export:
+  relative: {reverse: [scs_lactation]}     # a low cell score is the good one

@@ -26,9 +26,12 @@ def read_document(path: Path, overrides: Iterable[str] = ()) -> Document:
         raise InputError(
             f"{path}: larger than {MAX_BYTES // 10**6} MB; name the parameter file, and put large matrices in files"
         )
-    document = parse(read_text(path, MAX_BYTES), str(path))
+    text = read_text(path, MAX_BYTES)
+    document = parse(text, str(path))
     if not isinstance(document.tree, dict):
         raise InputError(f"{path}: holds no keys; name the parameter file, or write one with `rrtdm init`")
+    if text.startswith("# Written by `rrtdm init`"):  # release 0.1.0 had no key for it
+        document.tree.setdefault("placeholder_variances", "true")
     for override in overrides:
         apply_override(document, override)
     return document

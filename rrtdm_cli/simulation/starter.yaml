@@ -1,6 +1,7 @@
 # Written by `rrtdm init`. Paths are relative to this file.
 version: 1
 output: results
+placeholder_variances: true        # warns until the variances below have been replaced
 
 records:
   file: $records_file
@@ -14,6 +15,8 @@ records:
     # milk_weight: {lookup: scheme, values: {am: 0.92, pm: 0.90}, default: 1}
   keep:                            # a row whose value fails is rejected
     milk: {min: 1, max: 100}
+  # empty_unless:                  # a value that fails is emptied, and its row is kept
+  #   fat: {min: 1.5, max: 9}
 
 pedigree:
   file: $pedigree_file
@@ -50,5 +53,8 @@ $residual
       lactation: {sum: [5, 305]}
       persistency: {difference: [280, 60]}
     # base: {birth_year: 2020}     # recorded animals born that year average 0
+
+# A low cell score is the good one. With a model of `scs`, rank it so:
+# export: {relative: {reverse: [scs_lactation]}}
 
 # solver: {start: ../previous/results}   # begin from an earlier evaluation

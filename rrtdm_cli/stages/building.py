@@ -44,6 +44,7 @@ def build(status: Status, user_files: UserFiles, resume: bool) -> Manifest:
             "peak_memory_mb": round(peak_memory_mb(), 1),
             "threads": thread_count(),
         }
+        identity["parameter_file"] = job.config.file.name
         manifest = {**identity, **cost, "counts": {}, **entries, "inputs": status.fingerprint, "outputs": outputs}
         write_manifest(work, manifest)
     log.info("%s: done in %.1f s and %.0f MB", status.label, time.perf_counter() - start, cost["peak_memory_mb"])

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ from rrtdm_cli.stages.animals import load_animals, load_birth_years, load_males
 from rrtdm_cli.stages.base import base_coefficients, publication_settings
 from rrtdm_cli.stages.datum import load_datum
 from rrtdm_cli.stages.export_blupf90 import write_blupf90
-from rrtdm_cli.stages.publication import check_values, genetic_models, load_values, main_value
+from rrtdm_cli.stages.publication import cell_scores, check_values, genetic_models, load_values, main_value
 from rrtdm_cli.stages.solutions import coefficient_batches
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.results import number_table, write_csv, written_to_parquet
@@ -43,6 +44,7 @@ def inputs(job: Job) -> Inputs:
     if job.name in _JOINT:
         return _JOINT[job.name].inputs(job)
     keys = {f"export.{key}": getattr(job.config.export, key) for key in ("main", "official", "relative", "blupf90")}
+    keys["cell scores"] = cell_scores(job)
     stages = ["params", "peddys", "datum", "solve"]
     return Inputs(publication_settings(job) | keys, stages=stages, optional=["reliability"])
 
@@ -97,7 +99,15 @@ def build(job: Job, folder: Path) -> Entries:
     write_csv(folder / "ebv.csv", written_to_parquet(folder / "ebv.parquet", tables()))
     for name, count in (+undefined).items():
         log.warning("export %s: %s is undefined, and left empty, for %s animals", job.name, name, f"{count:,}")
-    return {"base": shift, "main": main, "relative": scales, "counts": {"animals": len(animals)}}
+    warnings = [
+        f"{job.config.file}: {name} is a cell score, but ranks with high as good; list it in "
+        "`export.relative.reverse`, or if that is meant, in `export.relative.forward`"
+        for name in cell_scores(job)
+        if name not in (*relative.reverse, *relative.forward)
+    ]
+    for warning in warnings:
+        log.warning("%s", warning)
+    return {"warnings": warnings, "base": shift, "main": main, "relative": scales, "counts": {"animals": len(animals)}}
 
 
 def _standing(
@@ -120,7 +130,8 @@ def _relative_scales(job: Job, counts: Counts, shift: dict[str, float]) -> dict[
     """Of each combined value: its published mean in the base, and the points that one unit is worth."""
     config, keys = job.config, job.config.export.relative
     by_model = {name: combined_names(published_values(config.structure(name))) for name in genetic_models(config)}
-    check_values(config, "export.relative.reverse", keys.reverse, [one for some in by_model.values() for one in some])
+    for key in ("reverse", "forward"):
+        check_values(config, f"export.relative.{key}", getattr(keys, key), [*chain(*by_model.values())])
     names, members = by_model[str(job.name)], counts.records > 0
     if job.model.base:
         members &= load_birth_years(job) == job.model.base.birth_year

@@ -25,7 +25,7 @@ class Status:
 
     stage: str
     job: Job
-    state: Literal["fresh", "stale", "missing"]
+    state: Literal["fresh", "stale", "missing", "unused"]
     reasons: list[str] = field(default_factory=list)
     fingerprint: Fingerprint = field(default_factory=dict)  # of the inputs as they are now
     files: list[Path] = field(default_factory=list)

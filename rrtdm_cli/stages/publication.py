@@ -41,6 +41,18 @@ def leading_values(job: Job) -> list[str]:
     return [name for trait, name in by_trait.items() if trait or name == main_value(job)]
 
 
+def cell_scores(job: Job) -> list[str]:
+    """The combined values that tell how high a score from `somatic_cell_score` is, as against how it changes."""
+    derive = job.config.records.derive if job.config.records else {}
+    scores: set[str] = set()
+    for name, rule in derive.items():
+        is_rescaled = len(rule.sources) == 1 and rule.product and rule.sources[0] in scores and (rule.times or 1) > 0
+        scores = scores | {name} if rule.somatic_cell_score or is_rescaled else scores - {name}
+    levels = [f"_{name}" for name, one in job.model.expressions.items() if one.sum or one.mean or one.at is not None]
+    names = {trait + end for trait in scores.intersection(job.model.traits) for end in ("", *levels)}
+    return [name for name in combined_names(published_values(job.config.structure(str(job.name)))) if name in names]
+
+
 def value_weights(job: Job, names: Sequence[str]) -> np.ndarray:
     """(names, genetic coefficients)."""
     published = published_values(job.config.structure(str(job.name)))

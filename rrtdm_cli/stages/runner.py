@@ -10,9 +10,11 @@ from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.progress import log
 from rrtdm_cli.stages.building import build
 from rrtdm_cli.stages.freshness import Inspector, Status
+from rrtdm_cli.stages.leftovers import leftovers
 from rrtdm_cli.stages.order import stage_module, stage_names
+from rrtdm_cli.stages.placeholders import placeholder_warnings
 from rrtdm_cli.stages.stage import RUN_ONCE, Job
-from rrtdm_cli.storage.folders import recover
+from rrtdm_cli.storage.folders import recover, withdraw
 from rrtdm_cli.storage.locks import Locks
 
 
@@ -34,6 +36,10 @@ def statuses(config: Config, output: Path, names: Sequence[str] = ()) -> Iterato
     for stage in stage_names():
         for name in _chosen(config, stage, names):
             yield inspector.status(stage, name)
+        for leftover in leftovers(config, output, stage, names):
+            why = "it is switched off, and `rrtdm run` will set its old tables aside"
+            why = why if leftover.is_own else "this file does not make it, so its tables may be old"
+            yield Status(stage, Job(config, output, leftover.folder.name), "unused", [why])
 
 
 @contextmanager
@@ -66,6 +72,8 @@ def _chosen(config: Config, stage: str, names: Sequence[str]) -> list[str | None
 def _run(config: Config, output: Path, stages: list[str], names: Sequence[str], force: bool) -> None:
     check_names(config, names)
     plan = {stage: _chosen(config, stage, names) for stage in stages}
+    for warning in placeholder_warnings(config, names) if "solve" in stages or "export" in stages else ():
+        log.warning("%s", warning)
     with Locks(output) as locks:
         # A model's folders are claimed now, so that a second run ends at once and not halfway.
         for stage, chosen in plan.items():
@@ -76,10 +84,20 @@ def _run(config: Config, output: Path, stages: list[str], names: Sequence[str], 
                     recover(output, folder)
         inspector = Inspector(config, output, locks)
         for stage, chosen in plan.items():
+            for leftover in leftovers(config, output, stage, names):
+                if leftover.is_own:
+                    _set_aside(output, leftover.folder)
             if not chosen:
                 log.info("%s: does not apply, skipped", stage)
             for name in chosen:
                 _update(inspector.status(stage, name), inspector, locks, force)
+
+
+def _set_aside(output: Path, folder: Path) -> None:
+    with Locks(output) as locks:
+        locks.write(folder)
+        if folder.exists():
+            log.info("%s is switched off; its old tables are now in %s", folder, withdraw(output, folder))
 
 
 def _update(status: Status, inspector: Inspector, locks: Locks, force: bool) -> None:

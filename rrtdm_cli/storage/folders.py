@@ -49,6 +49,15 @@ def building(output: Path, folder: Path) -> Iterator[Path]:
         recover(output, folder)
 
 
+def withdraw(output: Path, folder: Path) -> Path:
+    """Move a published folder to where no script looks for it. Hold its write lock."""
+    aside = output / SET_ASIDE / "switched-off" / folder.relative_to(output)
+    if aside.exists():
+        _discard(aside, output)
+    aside.parent.mkdir(parents=True, exist_ok=True)
+    return folder.rename(aside)
+
+
 def recover(output: Path, folder: Path) -> None:
     """Clear up after a build, finished or not. Hold the folder's write lock."""
     retired = private_path(output, "retired", folder)

@@ -44,6 +44,7 @@ class Config(Section):
     export: Export = Export()
     validation: Validation = Validation()
     estimate: Estimate = Estimate()
+    placeholder_variances: bool = False  # whether to warn of those that `init` wrote
 
     _file: Path = PrivateAttr(default=Path("evaluation.yaml"))
 

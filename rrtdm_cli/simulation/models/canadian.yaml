@@ -100,3 +100,6 @@ models:
       lactation: {sum: [5, 305], traits: [milk, fat, protein]}
       average: {mean: [5, 305], traits: [scs]}
       merit: {index: {fat_lactation: 1, protein_lactation: 1.5, scs_average: -20}}
+
+export:
+  relative: {reverse: [scs_average]}       # a low cell score is the good one

@@ -11,14 +11,13 @@ from rrtdm_cli.stages.animals import load_birth_years, load_pedigree, pedigree_c
 from rrtdm_cli.stages.stage import Job
 
 _MOST_REJECTED = 0.5
-_MOST_STRANGERS = 0.05
 _MOST_UNKNOWN_SIRES = 0.3
 _RECENT_YEARS = 5
 
 
-def data_chapter(job: Job, counts: dict[str, Any]) -> Chapter:
-    """`counts` are those of `prep`."""
-    chapter = Chapter("Data")
+def data_chapter(job: Job, manifest: dict[str, Any]) -> Chapter:
+    """`manifest` is that of `prep`."""
+    chapter, counts = Chapter("Data", alarms=list(manifest["warnings"])), manifest["counts"]
     if "rows" in counts:
         _add_records(chapter, counts)
     if counts["pedigree_repairs"]:
@@ -28,18 +27,15 @@ def data_chapter(job: Job, counts: dict[str, Any]) -> Chapter:
 
 
 def _add_records(chapter: Chapter, counts: dict[str, Any]) -> None:
-    total, strangers = counts["rows"], counts["recorded_animals_not_in_pedigree"]
+    total = counts["rows"]
     fates = {"kept": total - counts["rejected"]} | {
         f"rejected: {why}": n for why, n in counts["rejected_by_reason"].items()
     }
+    fates |= {f"kept, with a cell emptied: {why}": n for why, n in counts["emptied_by_reason"].items()}
     rows = [(fate, count, count / total) for fate, count in fates.items()]
     chapter.add("Records", Table(f"{total:,} rows were read", {"fate": "", "rows": ",d", "share": ".1%"}, rows, True))
     if counts["rejected"] > _MOST_REJECTED * total:
         chapter.alarms.append(f"{counts['rejected'] / total:.0%} of the rows were rejected")
-    if strangers > _MOST_STRANGERS * counts["recorded_animals"]:
-        chapter.alarms.append(
-            f"{strangers:,} of {counts['recorded_animals']:,} recorded animals are not in the pedigree"
-        )
 
 
 def _add_pedigree(chapter: Chapter, job: Job) -> None:

@@ -20,10 +20,12 @@ from rrtdm_cli.stages import validate
 from rrtdm_cli.stages.building import why_not_converged
 from rrtdm_cli.stages.freshness import Inspector
 from rrtdm_cli.stages.order import stage_module
+from rrtdm_cli.stages.placeholders import placeholder_warnings
 from rrtdm_cli.stages.reporting.animals import Exported, add_animals
 from rrtdm_cli.stages.reporting.changes import add_changes
 from rrtdm_cli.stages.reporting.data import data_chapter
 from rrtdm_cli.stages.reporting.fit import add_fit, add_variances
+from rrtdm_cli.stages.reporting.parentage import add_parentage
 from rrtdm_cli.stages.runner import check_names, require_fresh
 from rrtdm_cli.stages.stage import Job
 from rrtdm_cli.storage.folders import building
@@ -47,6 +49,11 @@ def write_report(config: Config, output: Path, names: Sequence[str], previous: P
     check_names(config, names)
     if previous and not (previous / "export").is_dir():
         raise InputError(f"--previous {previous}: has no `export` folder; name the last evaluation's output folder")
+    if previous and (output / "export").is_dir() and (previous / "export").samefile(output / "export"):
+        raise InputError(
+            f"--previous {previous}: is this run's own output folder, which would show no change; "
+            "name a copy of the last evaluation's"
+        )
     models = [name for name in config.models if not names or name in names]
     with Locks(output) as locks:
         locks.write(output / "report")
@@ -62,9 +69,12 @@ def write_report(config: Config, output: Path, names: Sequence[str], previous: P
 
         whole = Job(config, output)
         prep, pedigree = (_manifest(whole, stage)["counts"] for stage in ("prep", "peddys"))
-        chapters, rows = [data_chapter(whole, prep)], []
+        chapters, rows = [data_chapter(whole, _manifest(whole, "prep"))], []
         for name in models:
             chapters.append(chapter := Chapter(f"Model {name}"))
+            for warning in placeholder_warnings(config, [name]):
+                log.warning("%s", warning)
+                chapter.alarms.append(warning)
             if solves[name].state == "fresh" and name not in failed:
                 rows.append(_model_chapter(chapter, inspector, whole.of_model(name), previous, top))
             else:
@@ -114,7 +124,9 @@ def _model_chapter(chapter: Chapter, inspector: Inspector, job: Job, previous: P
     add_variances(chapter, job)
     if "export" in job.present:
         exported = Exported(job)
+        chapter.alarms += _manifest(job, "export")["warnings"]
         add_animals(chapter, exported, top)
+        add_parentage(chapter, exported, _manifest(job, "peddys")["counts"]["unknown_parents_by_group"])
         if previous:
             add_changes(chapter, exported, previous, top)
     tests = _add_validation(chapter, _manifest(job, "validate")) if "validate" in job.present else "not run"
