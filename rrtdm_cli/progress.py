@@ -6,7 +6,35 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-log = logging.getLogger("rrtdm")
+logger = logging.getLogger("rrtdm")
+
+
+class _Log:
+    """Speaks only where the process has set up logging. Python's last resort would print from inside a library."""
+
+    def __init__(self) -> None:
+        self._collected: list[list[str]] = []
+
+    def info(self, message: str, *arguments: object) -> None:
+        logger.info(message, *arguments)
+
+    def warning(self, message: str, *arguments: object) -> None:
+        for warnings in self._collected:
+            warnings.append(message % arguments if arguments else message)
+        if logger.hasHandlers():
+            logger.warning(message, *arguments)
+
+    @contextmanager
+    def collecting(self) -> Iterator[list[str]]:
+        """The warnings that are given inside the block."""
+        self._collected.append(warnings := list[str]())
+        try:
+            yield warnings
+        finally:
+            self._collected.pop()
+
+
+log = _Log()
 
 SECONDS_BETWEEN_LINES = 15.0
 

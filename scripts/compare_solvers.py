@@ -15,9 +15,9 @@ from pathlib import Path
 import click
 import numpy as np
 
-from rrtdm_cli.cli.environment import hold_blas_to_one_thread
 from rrtdm_cli.errors import NotConvergedError
 from rrtdm_cli.kernels.threads import set_threads
+from rrtdm_cli.machine.blas import hold_blas_to_one_thread
 from rrtdm_cli.model.loading import load_config
 from rrtdm_cli.solvers.relaxation import Relaxation
 from rrtdm_cli.solvers.two_step import TwoStep, regression_map

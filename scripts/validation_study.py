@@ -13,10 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from rrtdm_cli.cli.environment import hold_blas_to_one_thread
+from rrtdm_cli import Evaluation
 from rrtdm_cli.model.loading import load_config
 from rrtdm_cli.simulation.files import simulate
-from rrtdm_cli.stages import runner
 
 FAULTS = ("none", "age", "favour", "drift", "heritability")
 SHOWN = ("I", "II", "III", "IV_cows", "IV_bulls", "bias", "dispersion", "accuracy")
@@ -57,9 +56,9 @@ def plant(fault: str, folder: Path) -> list[str]:
 def validated(folder: Path, fault: str, cows: int, seed: int) -> dict[str, dict[str, str]]:
     """The rows of tests.csv, by test."""
     simulate(folder, cows, seed)
-    config = load_config(folder / "evaluation.yaml", plant(fault, folder))
-    runner.run(config, folder / "results", until="reliability")
-    runner.run_stage(config, folder / "results", "validate")
+    evaluation = Evaluation(folder / "evaluation.yaml", settings=plant(fault, folder))
+    evaluation.run(until="reliability")
+    evaluation.validate()
     with (folder / "results/validate/milk/tests.csv").open() as file:
         return {row["test"]: row for row in csv.DictReader(file)}
 
@@ -71,7 +70,6 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--faults", nargs="+", choices=FAULTS, default=FAULTS)
     options = parser.parse_args()
-    hold_blas_to_one_thread()
     options.folder.mkdir(parents=True)
     print("| fault | seed |", " | ".join(SHOWN), "|\n" + "|---" * (2 + len(SHOWN)) + "|")
     for fault in options.faults:

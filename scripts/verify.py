@@ -13,8 +13,8 @@ from pathlib import Path
 import click
 from click.testing import CliRunner
 
-from rrtdm_cli.cli.environment import hold_blas_to_one_thread
 from rrtdm_cli.cli.main import rrtdm
+from rrtdm_cli.machine.blas import hold_blas_to_one_thread
 
 hold_blas_to_one_thread()
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))

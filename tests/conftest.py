@@ -3,8 +3,8 @@ import shutil
 import pytest
 from click.testing import CliRunner
 
-from rrtdm_cli.cli.environment import hold_blas_to_one_thread
 from rrtdm_cli.cli.main import rrtdm as commands
+from rrtdm_cli.machine.blas import hold_blas_to_one_thread
 
 hold_blas_to_one_thread()
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from rrtdm_cli.cli.options import Evaluation, takes_evaluation
-from rrtdm_cli.errors import InputError
+from rrtdm_cli import Evaluation
+from rrtdm_cli.cli.options import takes_evaluation
 
 Range = tuple[float, float]
 
@@ -127,16 +127,8 @@ _SHARE = click.FloatRange(0, 1, min_open=True, max_open=True)
 @click.option("--stages", type=click.IntRange(1, 50), default=10, show_default=True, help="To cut the times into.")
 @click.option("--heritability", type=_SHARE, default=0.25, show_default=True, help="A guess.")
 @click.option("--repeatability", type=_SHARE, default=0.6, show_default=True, help="A guess, above the heritability.")
-def start(evaluation: Evaluation, stages: int, heritability: float, repeatability: float) -> None:
+def start(
+    evaluation: Evaluation, models: tuple[str, ...], stages: int, heritability: float, repeatability: float
+) -> None:
     """Make starting values from a model's records."""
-    from rrtdm_cli.stages.runner import check_names
-    from rrtdm_cli.stages.starting_values import starting_text
-
-    config = evaluation.config
-    check_names(config, evaluation.models)
-    names = [name for name in config.models if not evaluation.models or name in evaluation.models]
-    if len(names) != 1:
-        raise InputError(f"{config.file}: starting values are for one model, not {len(names)}; name it with --model")
-    if repeatability <= heritability and config.models[names[0]].effects_of("random"):
-        raise InputError("--repeatability leaves the permanent effects no variance; put it above --heritability")
-    click.echo(starting_text(config, evaluation.output, names[0], stages, heritability, repeatability), nl=False)
+    click.echo(evaluation._starting_covariances(models, stages, heritability, repeatability), nl=False)

@@ -5,19 +5,7 @@ import signal
 import sys
 
 from rrtdm_cli.errors import UNSUPPORTED_SYSTEM, InputError
-
-_BLAS_THREADS = (
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-    "OMP_NUM_THREADS",
-)
-
-
-def hold_blas_to_one_thread() -> None:
-    """A threaded BLAS sums in an order that depends on its threads. Call this before numpy is imported."""
-    os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
+from rrtdm_cli.machine.blas import hold_blas_to_one_thread
 
 
 def prepare_process() -> None:

@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
-from rrtdm_cli.cli.options import Evaluation, takes_evaluation
-from rrtdm_cli.errors import InputError
+from rrtdm_cli import Evaluation
+from rrtdm_cli.cli.options import takes_evaluation
 
 _ROWS_SHOWN = 40
 _PROGENY_SHOWN = 10
@@ -17,23 +17,13 @@ _PROGENY_SHOWN = 10
 @takes_evaluation(log_file=False)
 @click.argument("animal")
 @click.option("--json", "as_json", is_flag=True, help="Print everything, as JSON.")
-def explain(evaluation: Evaluation, animal: str, as_json: bool) -> None:
+def explain(evaluation: Evaluation, models: tuple[str, ...], animal: str, as_json: bool) -> None:
     """Show why an animal has its values."""
-    from rrtdm_cli.stages import explaining, export
-    from rrtdm_cli.stages.runner import check_names, fresh_job
-
-    config, models = evaluation.config, {}
-    check_names(config, evaluation.models)
-    for name in export.jobs(config):
-        if not evaluation.models or name in evaluation.models:
-            with fresh_job(config, evaluation.output, name, explaining.NEEDS, ["reliability"]) as job:
-                models[name] = explaining.explanation(job, animal)
-    if not models:
-        raise InputError(f"{config.file}: models: none has breeding values to explain; give one a genetic effect")
+    found = evaluation.explain(animal, models)
     if as_json:
-        click.echo(json.dumps({"animal": animal, "models": models}, indent=2, default=str))
+        click.echo(json.dumps({"animal": animal, "models": found}, indent=2, default=str))
     else:
-        click.echo("\n\n".join("\n".join(_lines(str(name), found)) for name, found in models.items()))
+        click.echo("\n\n".join("\n".join(_lines(name, one)) for name, one in found.items()))
 
 
 def _lines(model: str, found: dict[str, Any]) -> Iterator[str]:

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from rrtdm_cli.errors import InputError, Interrupted, RrtdmError
-from rrtdm_cli.progress import log
+from rrtdm_cli.progress import logger
 
 _BAD_PATH = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EEXIST)
 
@@ -27,25 +27,25 @@ def reporting_failures() -> Iterator[None]:
     except (Exception, KeyboardInterrupt) as error:
         # A library may have wrapped the signal's exception in one of its own.
         if received:
-            log.error("stopped by %s; finished stages are kept, so run it again to go on", received[0].name)
+            logger.error("stopped by %s; finished stages are kept, so run it again to go on", received[0].name)
             raise click.exceptions.Exit(128 + received[0]) from None
         raise click.exceptions.Exit(report(error)) from None
 
 
 def report(error: BaseException) -> int:
     if isinstance(error, RrtdmError):
-        log.error("%s", error)
+        logger.error("%s", error)
         return error.exit_status
     if isinstance(error, OSError):
         cause = f"{error.filename}: {error.strerror}" if error.filename else f"cannot read or write: {error}"
         if error.errno in _BAD_PATH:
-            log.error("%s; check the path and its permissions", cause)
+            logger.error("%s; check the path and its permissions", cause)
             return InputError.exit_status
-        log.error("%s; check that the disk has room, then run again. Earlier results are whole", cause)
+        logger.error("%s; check that the disk has room, then run again. Earlier results are whole", cause)
     elif isinstance(error, MemoryError):
-        log.error("out of memory; close other programs, or use a larger machine. Earlier results are whole")
+        logger.error("out of memory; close other programs, or use a larger machine. Earlier results are whole")
     else:
-        log.error("a fault in rrtdm itself; please report it with these lines", exc_info=error)
+        logger.error("a fault in rrtdm itself; please report it with these lines", exc_info=error)
     return RrtdmError.exit_status
 
 

@@ -16,8 +16,8 @@ from rrtdm_cli.cli.options import quiet_option, threads_option
 def import_blupf90(parfile: Path, folder: Path, threads: int | None, quiet: bool) -> None:
     """Make an evaluation from a blupf90 or renumf90 parameter file."""
     from rrtdm_cli.stages import importing
-    from rrtdm_cli.stages.resources import use_threads
+    from rrtdm_cli.stages.resources import using_threads
 
     set_quiet(quiet)
-    use_threads(threads)
-    importing.import_blupf90(parfile, folder)
+    with using_threads(threads):
+        importing.import_blupf90(parfile, folder)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from rrtdm_cli.progress import log, show_bars
+from rrtdm_cli.progress import logger, show_bars
 
 LOG_FILE = "rrtdm.log"
 
@@ -37,15 +37,15 @@ _console.setFormatter(logging.Formatter("%(kind)s%(message)s"))
 
 @contextmanager
 def logging_session() -> Iterator[None]:
-    earlier = set(log.handlers)
-    log.setLevel(logging.INFO)
-    log.addHandler(_console)
+    earlier = set(logger.handlers)
+    logger.setLevel(logging.INFO)
+    logger.addHandler(_console)
     set_quiet(False)
     try:
         yield
     finally:
-        for handler in set(log.handlers) - earlier:
-            log.removeHandler(handler)
+        for handler in set(logger.handlers) - earlier:
+            logger.removeHandler(handler)
             with suppress(OSError):
                 handler.close()
 
@@ -62,4 +62,4 @@ def log_to_folder(output: Path, heading: str) -> None:
     handler.addFilter(_kind)
     handler.setFormatter(logging.Formatter("%(asctime)s [%(process)d] %(kind)s%(message)s", "%Y-%m-%d %H:%M:%S"))
     handler.handle(logging.makeLogRecord({"msg": heading, "levelno": logging.INFO}))
-    log.addHandler(handler)
+    logger.addHandler(handler)

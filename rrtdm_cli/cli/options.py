@@ -4,18 +4,13 @@ import functools
 import shlex
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from rrtdm_cli import __version__
+from rrtdm_cli import Evaluation, __version__
 from rrtdm_cli.cli.logs import log_to_folder, set_quiet
-from rrtdm_cli.errors import InputError
-
-if TYPE_CHECKING:
-    from rrtdm_cli.model.schema.config import Config
 
 Command = Callable[..., None]
 
@@ -37,43 +32,24 @@ _SHARED = (
 )
 
 
-@dataclass(frozen=True)
-class Evaluation:
-    """What the shared argument and options come to."""
-
-    config: "Config"
-    output: Path
-    models: tuple[str, ...]  # those of --model; none means all
-
-
 def takes_evaluation(log_file: bool = True) -> Callable[[Command], Command]:
-    """Give a command FILE and the shared options, and call it with an `Evaluation` before its own."""
+    """Give a command FILE and the shared options, and call it with an `Evaluation`, `models` and its own."""
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def load(
             file: Path,
             output: Path | None,
-            models: tuple[str, ...],
             overrides: tuple[str, ...],
             threads: int | None,
             quiet: bool,
             **own: Any,
         ) -> None:
-            from rrtdm_cli.model.loading import read_document, validated
-            from rrtdm_cli.stages.resources import use_threads
-
             set_quiet(quiet)
-            use_threads(threads)
-            document = read_document(file, overrides)
-            config = validated(document)
-            output = output or config.path(config.output)
+            evaluation = Evaluation(file, output, overrides, threads)
             if log_file:
-                log_to_folder(output, f"rrtdm {__version__}: {shlex.join(sys.argv[1:])}")
-            try:
-                command(Evaluation(config, output, models), **own)
-            except InputError as error:
-                raise InputError(document.with_place(str(error))) from None
+                log_to_folder(evaluation.output, f"rrtdm {__version__}: {shlex.join(sys.argv[1:])}")
+            command(evaluation, **own)
 
         decorated: Command = load
         for parameter in reversed(_SHARED):

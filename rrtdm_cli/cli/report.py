@@ -4,7 +4,8 @@ from pathlib import Path
 
 import click
 
-from rrtdm_cli.cli.options import Evaluation, takes_evaluation
+from rrtdm_cli import Evaluation
+from rrtdm_cli.cli.options import takes_evaluation
 
 
 @click.command()
@@ -16,8 +17,6 @@ from rrtdm_cli.cli.options import Evaluation, takes_evaluation
     help="The output folder of the last evaluation, to compare with.",
 )
 @click.option("--top", type=click.IntRange(1, 200), default=12, show_default=True, help="Animals in each list.")
-def report(evaluation: Evaluation, previous: Path | None, top: int) -> None:
+def report(evaluation: Evaluation, models: tuple[str, ...], previous: Path | None, top: int) -> None:
     """Write one HTML page that shows whether the run is sound."""
-    from rrtdm_cli.stages.reporting.report import write_report
-
-    write_report(evaluation.config, evaluation.output, evaluation.models, previous, top)
+    evaluation.report(previous, top, models)

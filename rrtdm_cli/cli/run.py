@@ -2,7 +2,8 @@
 
 import click
 
-from rrtdm_cli.cli.options import Evaluation, force_option, takes_evaluation
+from rrtdm_cli import Evaluation
+from rrtdm_cli.cli.options import force_option, takes_evaluation
 from rrtdm_cli.stages.order import STAGES, stage_names
 
 
@@ -10,11 +11,9 @@ from rrtdm_cli.stages.order import STAGES, stage_names
 @takes_evaluation()
 @click.option("--until", type=click.Choice(stage_names()), help="Stop after this stage.")
 @force_option
-def run(evaluation: Evaluation, until: str | None, force: bool) -> None:
+def run(evaluation: Evaluation, models: tuple[str, ...], until: str | None, force: bool) -> None:
     """Run every stage that is out of date, in order."""
-    from rrtdm_cli.stages import runner
-
-    runner.run(evaluation.config, evaluation.output, until, evaluation.models, force)
+    evaluation.run(until, models, force)
 
 
 def stage_commands() -> list[click.Command]:
@@ -25,9 +24,7 @@ def _stage_command(stage: str, summary: str) -> click.Command:
     @click.command(stage, help=summary)
     @takes_evaluation()
     @force_option
-    def command(evaluation: Evaluation, force: bool) -> None:
-        from rrtdm_cli.stages import runner
-
-        runner.run_stage(evaluation.config, evaluation.output, stage, evaluation.models, force)
+    def command(evaluation: Evaluation, models: tuple[str, ...], force: bool) -> None:
+        evaluation.run_stage(stage, models, force)
 
     return command

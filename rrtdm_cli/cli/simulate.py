@@ -37,15 +37,15 @@ def simulate(
 ) -> None:
     """Breed a population; write its data and true values."""
     from rrtdm_cli.simulation import files
-    from rrtdm_cli.stages.resources import use_threads
+    from rrtdm_cli.stages.resources import using_threads
 
     set_quiet(quiet)
-    use_threads(threads)
-    if kind == "german":
-        files.simulate(folder, cows, seed, until.date() if until else None, herd_sd or (1, 1))
-    elif until or herd_sd:
+    if kind != "german" and (until or herd_sd):
         raise click.UsageError("--until and --herd-sd go with --kind german only; leave them out")
-    else:
-        from rrtdm_cli.simulation.kinds import simulate_kind
+    with using_threads(threads):
+        if kind == "german":
+            files.simulate(folder, cows, seed, until.date() if until else None, herd_sd or (1, 1))
+        else:
+            from rrtdm_cli.simulation.kinds import simulate_kind
 
-        simulate_kind(folder, kind, cows, seed)
+            simulate_kind(folder, kind, cows, seed)

@@ -1,7 +1,6 @@
 """Under `mpiexec`, the first rank runs the command, and the others help it to solve."""
 
 import importlib
-import logging
 import os
 import signal
 import sys
@@ -10,7 +9,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from rrtdm_cli.errors import InputError, Interrupted, RrtdmError
-from rrtdm_cli.progress import log, show_bars
+from rrtdm_cli.progress import show_bars
 
 # The names of the count and the rank, as MPICH, Intel MPI and Slurm set them, and as Open MPI does.
 _LAUNCHERS = (("PMI_SIZE", "PMI_RANK"), ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("SLURM_NTASKS", "PMIX_RANK"))
@@ -79,7 +78,6 @@ def _refuse(rank: int, message: str) -> NoReturn:
 
 
 def _serve(serve: Callable[[], None], abort: Callable[[int], NoReturn], rank: int) -> None:
-    log.addHandler(logging.NullHandler())
     show_bars(False)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)  # the first rank ends the job

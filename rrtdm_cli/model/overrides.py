@@ -1,9 +1,23 @@
 """`--set KEY.PATH=VALUE`."""
 
+import json
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.document import Document, key_path, parse
+
+
+def as_overrides(settings: Mapping[str, Any] | Sequence[str]) -> list[str]:
+    """JSON is YAML too."""
+    if not isinstance(settings, Mapping):
+        return [settings] if isinstance(settings, str) else list(settings)
+    return [f"{key}={json.dumps(value, default=_plain, ensure_ascii=False)}" for key, value in settings.items()]
+
+
+def _plain(value: Any) -> Any:
+    """Of numpy's arrays and numbers, paths and dates."""
+    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 def apply_override(document: Document, override: str) -> None:

@@ -21,10 +21,14 @@ def build(status: Status, user_files: UserFiles, resume: bool) -> Manifest:
     """The caller holds the folder's write lock, and has checked that its inputs are fresh."""
     module, job = stage_module(status.stage), status.job
     identity = {"format": module.FORMAT, "version": __version__, "stage": status.stage, "name": job.name}
+    stops = getattr(module, "STOPS", ())
+    course = {key: value for key, value in status.fingerprint["settings"].items() if key not in stops}
     reset_peak_memory()
     start = time.perf_counter()
     with (
-        checkpointing(job.checkpoint(status.stage), digest([identity, status.fingerprint]), resume),
+        checkpointing(
+            job.checkpoint(status.stage), digest([identity, status.fingerprint | {"settings": course}]), resume
+        ),
         building(job.output, status.folder) as work,
     ):
         note = private_path(job.output, "not-converged", status.folder)

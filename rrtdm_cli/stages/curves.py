@@ -1,6 +1,6 @@
 """`rrtdm curves`: which function follows single lactations, or single animals' growth, most closely."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from rrtdm_cli import __version__
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.model.curve_fitting import GOMPERTZ_TERMS, Fitted, Series, fit, fit_gompertz, scores, series_of
@@ -21,37 +22,41 @@ from rrtdm_cli.stages.selections import lactation_columns, number_rows, rows_wit
 from rrtdm_cli.stages.stage import Entries
 from rrtdm_cli.storage.folders import building
 from rrtdm_cli.storage.locks import Locks
+from rrtdm_cli.storage.manifests import write_manifest
 from rrtdm_cli.storage.results import write_csv
+
+FORMAT = 1
 
 _MEAN_TIMES = 12
 
 
 def compare_curves(
     config: Config, output: Path, names: Sequence[str], growth: bool | None, least: int | None, sample: int
-) -> Iterator[str]:
-    """Write curves/MODEL, and yield its ranking as lines. Runs `prep` if that is needed."""
+) -> dict[str, list[Entries]]:
+    """Write curves/MODEL, and return its ranking. Runs `prep` if that is needed."""
     if config.time is None or not config.models:
         raise InputError(f"{config.file}: `curves` fits a model's traits over time; add `time` and a model")
     runner.run_stage(config, output, "prep", names)
     with runner.fresh_job(config, output, None, ["prep"]) as job:
         traits = {name: config.models[name].traits for name in names or config.models}
+        about = {"format": FORMAT, "version": __version__, "made_from": runner.made_from(job, "prep")}
         records = _sample(
             job.folder("prep"), [config.time.column, *(t for own in traits.values() for t in own)], sample
         )
     curve = number_rows(records.select(lactation_columns(records.column_names)))
+    found = {}
     for name, own in traits.items():
-        fits = [row for trait in own for row in _ranking(config.time, records, curve, trait, growth, least)]
+        found[name] = fits = [
+            row for trait in own for row in _ranking(config.time, records, curve, trait, growth, least)
+        ]
         folder = output / "curves" / name
         with Locks(output) as locks:
             locks.write(folder)
             with building(output, folder) as work:
+                write_manifest(work, about)
                 write_csv(work / "fits.csv", pa.Table.from_pylist(fits))
                 write_csv(work / "means.csv", pa.concat_tables(_means(config, records, trait) for trait in own))
-        for row in fits:
-            if row["error_rank"] == 1:
-                yield f"\n{name}: {row['trait']}, {row['curves']:,} curves\nterms      r       MAE  left out  function"
-            errors = f"{row['mean_absolute_error']:9.4g} {row['median_left_out_error']:9.4g}"
-            yield f"{row['terms']:5} {row['correlation']:6.3f} {errors}  {row['function']}"
+    return found
 
 
 def _sample(folder: Path, columns: list[str], animals: int) -> pa.Table:

@@ -1,13 +1,11 @@
 """Estimate a model's covariances. It is built like a stage, but only `rrtdm estimate` runs it."""
 
 import shutil
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from rrtdm_cli import __version__
 from rrtdm_cli.equations.design import make_design
 from rrtdm_cli.errors import InputError, NotConvergedError
 from rrtdm_cli.model.covariances import Covariances, orthogonal_factor
@@ -16,17 +14,11 @@ from rrtdm_cli.model.matrices import is_file_name
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.progress import log
 from rrtdm_cli.solvers.footprint import solver_bytes
-from rrtdm_cli.stages import building, runner
 from rrtdm_cli.stages.datum import load_datum
 from rrtdm_cli.stages.estimate_state import SavedState
-from rrtdm_cli.stages.fingerprints import digest
-from rrtdm_cli.stages.freshness import Inspector, Status
 from rrtdm_cli.stages.params import load_covariances
 from rrtdm_cli.stages.solve import equation_settings, group_variance
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
-from rrtdm_cli.storage.checkpoints import checkpointing
-from rrtdm_cli.storage.folders import recover
-from rrtdm_cli.storage.locks import Locks
 from rrtdm_cli.storage.memory import require_memory
 from rrtdm_cli.variance import subsets
 from rrtdm_cli.variance.components import Component, components_of
@@ -35,7 +27,7 @@ from rrtdm_cli.variance.problem import Problem
 FORMAT = 1
 
 # These say when to stop and not where to go, so a run that has not converged goes on after they are changed.
-_STOPS = ("estimate.max_iterations", "estimate.tolerance", "estimate.samples", "estimate.max_rhat")
+STOPS = ("estimate.max_iterations", "estimate.tolerance", "estimate.samples", "estimate.max_rhat")
 
 
 def jobs(config: Config) -> list[str | None]:
@@ -57,39 +49,7 @@ def _files(source: object) -> list[str]:
     return [str(source)] if is_file_name(source) else []
 
 
-def run(config: Config, output: Path, names: Sequence[str], force: bool) -> None:
-    """Bring the stages that it reads up to date, and then each model's estimate."""
-    _check_keys(config)
-    runner.run(config, output, "datum", names)
-    chosen = [name for name in config.models if not names or name in names]
-    with Locks(output) as locks:
-        for name in chosen:
-            folder = Job(config, output, name).folder("estimate")
-            locks.write(folder)
-            recover(output, folder)
-        inspector = Inspector(config, output, locks)
-        for name in chosen:
-            _update(inspector.status("estimate", name), inspector, force)
-
-
-def _update(status: Status, inspector: Inspector, force: bool) -> None:
-    if status.waits_for:
-        raise InputError(f"{status.first_to_run.folder} changed while `estimate` was starting; run it again")
-    if status.state == "fresh" and not force:
-        log.info("%s: fresh", status.label)
-        return
-    log.info("%s: started%s", status.label, f", as {status.why}" if status.reasons else "")
-    settings = {key: value for key, value in status.fingerprint["settings"].items() if key not in _STOPS}
-    stamp = digest([FORMAT, __version__, status.fingerprint | {"settings": settings}])
-    with checkpointing(_unfinished(status.job), stamp, resume=not force):
-        building.build(status, inspector.user_files, resume=False)
-
-
-def _unfinished(job: Job) -> Path:
-    return job.checkpoint("estimating")
-
-
-def _check_keys(config: Config) -> None:
+def check_keys(config: Config) -> None:
     keys = config.estimate
     if not config.models:
         raise InputError(f"{config.file}: has no `models`, so there is nothing to estimate; add one")
@@ -108,8 +68,8 @@ def _check_keys(config: Config) -> None:
 def build(job: Job, folder: Path) -> Entries:
     from rrtdm_cli.stages import estimate_gibbs, estimate_reml
 
-    problem, method = load_problem(job), job.config.estimate.method
-    saved = SavedState(_unfinished(job) / "state.npz", f"estimate {job.name}")
+    problem, method, unfinished = load_problem(job), job.config.estimate.method, job.checkpoint("estimate")
+    saved = SavedState(unfinished / "state.npz", f"estimate {job.name}")
     try:
         entries, failure = (estimate_reml if method == "reml" else estimate_gibbs).fit(job, problem, saved, folder)
     except np.linalg.LinAlgError:
@@ -118,9 +78,9 @@ def build(job: Job, folder: Path) -> Entries:
             "use starting values nearer the records' variance, a basis such as `legendre`, or fewer components"
         ) from None
     if failure:
-        shutil.copytree(folder, _unfinished(job), dirs_exist_ok=True)
+        shutil.copytree(folder, unfinished, dirs_exist_ok=True)
         raise NotConvergedError(
-            f"estimate {job.name}: {failure}. Nothing is published; the last values are in {_unfinished(job)}"
+            f"estimate {job.name}: {failure}. Nothing is published; the last values are in {unfinished}"
         )
     datum = problem.datum
     counts = {"records": len(datum.records.values), "cows": len(datum.records.cow_node)}

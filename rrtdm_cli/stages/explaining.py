@@ -1,5 +1,7 @@
 """Why an animal has its values, as plain data."""
 
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,21 +11,35 @@ import pyarrow.parquet as pq
 
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.errors import InputError
+from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.proofs.explanation import Records, explain
 from rrtdm_cli.proofs.expressions import published_values
 from rrtdm_cli.stages.animals import load_animals
 from rrtdm_cli.stages.base import base_coefficients
 from rrtdm_cli.stages.datum import load_keys
+from rrtdm_cli.stages.publication import genetic_models
+from rrtdm_cli.stages.runner import check_names, fresh_job
 from rrtdm_cli.stages.solutions import load_solution
 from rrtdm_cli.stages.solve import load_equations
 from rrtdm_cli.stages.stage import Job
 from rrtdm_cli.storage.results import ROWS_A_PIECE
 
-NEEDS = ("params", "peddys", "datum", "solve")
 SOURCES = ("parent_average", "own_records", "progeny")
 
 
-def explanation(job: Job, animal: str) -> dict[str, Any]:
+def explain_animal(config: Config, output: Path, names: Sequence[str], animal: str) -> dict[str, dict[str, Any]]:
+    """By model."""
+    check_names(config, names)
+    found = {}
+    for name in (name for name in genetic_models(config) if not names or name in names):
+        with fresh_job(config, output, name, ["params", "peddys", "datum", "solve"], ["reliability"]) as job:
+            found[name] = _explanation(job, animal)
+    if not found:
+        raise InputError(f"{config.file}: models: none has breeding values to explain; give one a genetic effect")
+    return found
+
+
+def _explanation(job: Job, animal: str) -> dict[str, Any]:
     animals = load_animals(job)
     row = _find(job, animals, animal)
     equations = load_equations(job)

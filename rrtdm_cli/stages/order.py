@@ -15,6 +15,8 @@ STAGES = (
     ("deregress", "Deregress bulls' proofs."),
     ("export", "Write the breeding values."),
 )
+# Built like the others, but only their own commands run them.
+ON_REQUEST = ("estimate", "validate")
 
 
 def stage_names() -> list[str]:

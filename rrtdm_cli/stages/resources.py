@@ -8,7 +8,7 @@ import re
 import resource
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from rrtdm_cli.cluster.ranks import Ranks
 from rrtdm_cli.kernels.threads import set_threads, thread_count
+from rrtdm_cli.machine.blas import blas_is_held
 from rrtdm_cli.machine.cores import available_cores, own_cores
 from rrtdm_cli.progress import log
 
@@ -27,10 +28,21 @@ _WORTH_COLLECTING_MB = 50
 _peak_after_collecting = 0.0
 
 
-def use_threads(count: int | None) -> None:
-    """None means one for each core."""
-    set_threads(count)
-    pa.set_cpu_count(thread_count())
+@contextmanager
+def using_threads(count: int | None) -> Iterator[None]:
+    """None means one for each core. BLAS is held to one, since its sums depend on its threads."""
+    ours, arrows = thread_count(), pa.cpu_count()
+    with ExitStack() as stack:
+        if not blas_is_held():
+            import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
+            from threadpoolctl import threadpool_limits
+
+            stack.enter_context(threadpool_limits(1))
+        stack.callback(pa.set_cpu_count, arrows)
+        stack.callback(set_threads, ours)
+        set_threads(count)
+        pa.set_cpu_count(thread_count())
+        yield
 
 
 @contextmanager
@@ -43,13 +55,10 @@ def sharing_cores(ranks: Ranks, threads: int) -> Iterator[None]:
     if ranks.count == 1:
         yield
         return
-    earlier, rivals = thread_count(), sum(bool(cores & theirs) for theirs in neighbours)
-    use_threads(min(threads, max(1, available_cores() // rivals)))
-    reset_peak_memory()
-    try:
+    rivals = sum(bool(cores & theirs) for theirs in neighbours)
+    with using_threads(min(threads, max(1, available_cores() // rivals))):
+        reset_peak_memory()
         yield
-    finally:
-        use_threads(earlier)
 
 
 def _warn_of_binding(threads: int, own: int, in_use: int) -> None:

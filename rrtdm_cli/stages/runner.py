@@ -9,24 +9,60 @@ from rrtdm_cli.model.faults import suggest
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.progress import log
 from rrtdm_cli.stages.building import build
+from rrtdm_cli.stages.fingerprints import digest
 from rrtdm_cli.stages.freshness import Inspector, Status
 from rrtdm_cli.stages.leftovers import leftovers
 from rrtdm_cli.stages.order import stage_module, stage_names
 from rrtdm_cli.stages.placeholders import placeholder_warnings
-from rrtdm_cli.stages.stage import RUN_ONCE, Job
+from rrtdm_cli.stages.stage import RUN_ONCE, Entries, Job
 from rrtdm_cli.storage.folders import recover, withdraw
 from rrtdm_cli.storage.locks import Locks
+from rrtdm_cli.storage.manifests import Manifest, read_manifest
 
 
 def run(config: Config, output: Path, until: str | None = None, names: Sequence[str] = (), force: bool = False) -> None:
     """Bring every stage up to date, or those up to `until`. `names` picks models; `force` redoes what is fresh."""
     stages = stage_names()
+    _check_stage(until or stages[-1])
     _run(config, output, stages[: stages.index(until) + 1] if until else stages, names, force)
 
 
 def run_stage(config: Config, output: Path, stage: str, names: Sequence[str] = (), force: bool = False) -> None:
     """Bring one stage up to date. Those that it reads must be fresh."""
+    _check_stage(stage)
     _run(config, output, [stage], names, force)
+
+
+def estimate(config: Config, output: Path, names: Sequence[str] = (), force: bool = False) -> None:
+    """Bring the stages that it reads up to date, and then each model's estimate."""
+    stage_module("estimate").check_keys(config)
+    run(config, output, "datum", names)
+    _run(config, output, ["estimate"], names, force)
+
+
+def validate(config: Config, output: Path, names: Sequence[str] = (), force: bool = False) -> dict[str, list[Entries]]:
+    """By model, the tests."""
+    check_names(config, names)
+    if not (chosen := _chosen(config, "validate", names)):
+        raise InputError(f"{config.file}: models: none has breeding values to test; give one a genetic effect")
+    _run(config, output, ["validate"], names, force)
+    return {str(name): manifest_of(Job(config, output, name), "validate")["tests"] for name in chosen}
+
+
+def manifest_of(job: Job, stage: str) -> Manifest:
+    """Of a fresh folder."""
+    manifest = read_manifest(job.folder(stage), stage_module(stage).FORMAT)
+    assert manifest is not None
+    return manifest
+
+
+def made_from(job: Job, stage: str) -> dict[str, str]:
+    """For the manifest of a result that is no stage's."""
+    return {stage: digest(manifest_of(job, stage)["outputs"])}
+
+
+def applies(config: Config, stage: str, name: str | None) -> bool:
+    return name in _chosen(config, stage, ())
 
 
 def statuses(config: Config, output: Path, names: Sequence[str] = ()) -> Iterator[Status]:
@@ -63,6 +99,11 @@ def check_names(config: Config, names: Sequence[str]) -> None:
             raise InputError(f"{config.file}: --model {name}: no such model; {suggest(name, known)}")
 
 
+def _check_stage(stage: str) -> None:
+    if stage not in stage_names():
+        raise InputError(f"{stage!r} is no stage; {suggest(stage, stage_names())}")
+
+
 def _chosen(config: Config, stage: str, names: Sequence[str]) -> list[str | None]:
     module = stage_module(stage)
     joint = module.joint_jobs(config) if hasattr(module, "joint_jobs") and not names else []
@@ -85,7 +126,7 @@ def _run(config: Config, output: Path, stages: list[str], names: Sequence[str], 
         inspector = Inspector(config, output, locks)
         for stage, chosen in plan.items():
             for leftover in leftovers(config, output, stage, names):
-                if leftover.is_own:
+                if leftover.is_own and stage in stage_names():
                     _set_aside(output, leftover.folder)
             if not chosen:
                 log.info("%s: does not apply, skipped", stage)

@@ -6,6 +6,7 @@ A stage is a module with:
 - `jobs(config)`: the names that it runs for, `[None]` if it runs once, or `[]` if it does not apply;
 - perhaps `joint_jobs(config)`: more names, for results across all the models, which `--model` leaves out;
 - `inputs(job)`: everything that its result depends on;
+- perhaps `STOPS`: those of its settings that may change under a checkpoint;
 - `build(job, folder)`, which fills an empty folder and returns entries for the manifest, `counts` among them.
 """
 

@@ -1,6 +1,7 @@
 """`rrtdm covfun start`: starting covariances for a model that has none yet."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from rrtdm_cli.equations.design import make_design
 from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.document import Document
 from rrtdm_cli.model.schema.config import Config
@@ -48,8 +50,15 @@ def _layout(model: dict[str, Any]) -> dict[str, Any]:
 
 
 def starting_text(
-    config: Config, output: Path, name: str, stages: int, heritability: float, repeatability: float
+    config: Config, output: Path, names: Sequence[str], stages: int, heritability: float, repeatability: float
 ) -> str:
+    runner.check_names(config, names)
+    chosen = [name for name in config.models if not names or name in names]
+    if len(chosen) != 1:
+        raise InputError(f"{config.file}: starting values are for one model, not {len(chosen)}; name it with --model")
+    name = chosen[0]
+    if repeatability <= heritability and config.models[name].effects_of("random"):
+        raise InputError("--repeatability leaves the permanent effects no variance; put it above --heritability")
     for stage in ("prep", "peddys", "datum"):
         runner.run_stage(config, output, stage, [name])
     structure, what = config.structure(name), f"{config.file}: models.{name}"

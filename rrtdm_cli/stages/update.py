@@ -30,7 +30,7 @@ from rrtdm_cli.solvers.corrections import Held
 from rrtdm_cli.solvers.preconditioner import LevelPreconditioner
 from rrtdm_cli.stages.herd_variance import LEAST_SQUARES, fit_least_squares, load_scales
 from rrtdm_cli.stages.params import load_covariances
-from rrtdm_cli.stages.runner import fresh_job
+from rrtdm_cli.stages.runner import fresh_job, made_from
 from rrtdm_cli.stages.selections import lactation_columns, number_rows
 from rrtdm_cli.stages.solutions import unloading
 from rrtdm_cli.stages.stage import Entries, Job
@@ -54,6 +54,7 @@ def update_herds(config: Config, output: Path, names: Sequence[str], new_file: P
             with building(output, folder) as work:
                 entries = _Update(job, gather(job, new_file, work)).run(work)
                 about = {"format": FORMAT, "version": __version__, "file": str(new_file)}
+                about["made_from"] = made_from(job, "solve")
                 write_manifest(work, about | entries | {"seconds": round(time.perf_counter() - began, 3)})
         log.info(
             "update %s: herds solved: %s, in %d rounds; see %s",

@@ -16,6 +16,8 @@ ROWS_A_PIECE = 1 << 18
 
 # What a spreadsheet would run as a formula. An apostrophe is guarded too, so that taking one off is always right.
 _FORMULA_START = "^['=+\\-@\t\r]"
+# Those that may look like numbers.
+_TEXT_COLUMNS = ("animal", "herd", "removed", "file", "trait", "value", "component", "row", "column")
 
 
 def pieces(rows: int) -> list[slice]:
@@ -88,6 +90,15 @@ def _as_text_cells(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if not _is_text(column) or not pc.any(pc.match_substring_regex(column, _FORMULA_START)).as_py():
         return column
     return pc.replace_substring_regex(column, f"({_FORMULA_START})", "'\\1", max_replacements=1)
+
+
+def read_csv(path: Path) -> pa.Table:
+    """A table that only `write_csv` has written, with its texts as they were."""
+    texts = dict.fromkeys(_TEXT_COLUMNS, pa.string())
+    options = pyarrow.csv.ConvertOptions(column_types=texts, null_values=[""], strings_can_be_null=True)
+    table = pyarrow.csv.read_csv(path, None, pyarrow.csv.ParseOptions(newlines_in_values=True), options)
+    columns = [pc.replace_substring_regex(one, "^'", "") if _is_text(one) else one for one in table.columns]
+    return pa.table(columns, [name.removeprefix("'") for name in table.column_names])
 
 
 def read_pieces(path: Path, columns: list[str] | None = None) -> Iterator[pa.Table]:

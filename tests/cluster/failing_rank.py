@@ -4,9 +4,9 @@ import os
 import signal
 import sys
 
-from rrtdm_cli.cli.environment import hold_blas_to_one_thread
 from rrtdm_cli.cli.main import main
 from rrtdm_cli.cli.workers import launched
+from rrtdm_cli.machine.blas import hold_blas_to_one_thread
 
 
 def fail(rank, how):

@@ -19,18 +19,17 @@ from rrtdm_cli.solvers.stopping import PROMISED_ERROR
 from rrtdm_cli.stages import validate
 from rrtdm_cli.stages.building import why_not_converged
 from rrtdm_cli.stages.freshness import Inspector
-from rrtdm_cli.stages.order import stage_module
 from rrtdm_cli.stages.placeholders import placeholder_warnings
 from rrtdm_cli.stages.reporting.animals import Exported, add_animals
 from rrtdm_cli.stages.reporting.changes import add_changes
 from rrtdm_cli.stages.reporting.data import data_chapter
 from rrtdm_cli.stages.reporting.fit import add_fit, add_variances
 from rrtdm_cli.stages.reporting.parentage import add_parentage
-from rrtdm_cli.stages.runner import check_names, require_fresh
+from rrtdm_cli.stages.runner import check_names, manifest_of, require_fresh
 from rrtdm_cli.stages.stage import Job
 from rrtdm_cli.storage.folders import building
 from rrtdm_cli.storage.locks import Locks
-from rrtdm_cli.storage.manifests import Manifest, read_manifest
+from rrtdm_cli.storage.manifests import Manifest
 
 _SUMMARY = {
     "model": "",
@@ -44,7 +43,7 @@ _SUMMARY = {
 _MOST_LEFT_OUT = 0.25
 
 
-def write_report(config: Config, output: Path, names: Sequence[str], previous: Path | None, top: int) -> None:
+def write_report(config: Config, output: Path, names: Sequence[str], previous: Path | None, top: int) -> Path:
     """A solve that did not converge is reported. Anything else that is missing or stale is refused."""
     check_names(config, names)
     if previous and not (previous / "export").is_dir():
@@ -68,8 +67,8 @@ def write_report(config: Config, output: Path, names: Sequence[str], previous: P
                 require_fresh(status)
 
         whole = Job(config, output)
-        prep, pedigree = (_manifest(whole, stage)["counts"] for stage in ("prep", "peddys"))
-        chapters, rows = [data_chapter(whole, _manifest(whole, "prep"))], []
+        prep, pedigree = (manifest_of(whole, stage)["counts"] for stage in ("prep", "peddys"))
+        chapters, rows = [data_chapter(whole, manifest_of(whole, "prep"))], []
         for name in models:
             chapters.append(chapter := Chapter(f"Model {name}"))
             for warning in placeholder_warnings(config, [name]):
@@ -97,13 +96,7 @@ def write_report(config: Config, output: Path, names: Sequence[str], previous: P
             (work / "index.html").write_text(render(page), encoding="utf-8")
     alarms = sum(len(chapter.alarms) for chapter in chapters)
     log.info("report: %s; findings that need a look: %d", output / "report" / "index.html", alarms)
-
-
-def _manifest(job: Job, stage: str) -> Manifest:
-    """Of a fresh folder."""
-    manifest = read_manifest(job.folder(stage), stage_module(stage).FORMAT)
-    assert manifest is not None
-    return manifest
+    return output / "report" / "index.html"
 
 
 def _model_chapter(chapter: Chapter, inspector: Inspector, job: Job, previous: Path | None, top: int) -> list[Any]:
@@ -118,18 +111,18 @@ def _model_chapter(chapter: Chapter, inspector: Inspector, job: Job, previous: P
             chapter.notes.append(f"`{status.stage}` has not run, so its results are not shown")
     job = replace(job, present=frozenset(status.stage for status in optional if status.state == "fresh"))
 
-    solve = _manifest(job, "solve")
-    _add_convergence(chapter, job, solve, _manifest(job, "datum")["counts"])
+    solve = manifest_of(job, "solve")
+    _add_convergence(chapter, job, solve, manifest_of(job, "datum")["counts"])
     add_fit(chapter, job)
     add_variances(chapter, job)
     if "export" in job.present:
         exported = Exported(job)
-        chapter.alarms += _manifest(job, "export")["warnings"]
+        chapter.alarms += manifest_of(job, "export")["warnings"]
         add_animals(chapter, exported, top)
-        add_parentage(chapter, exported, _manifest(job, "peddys")["counts"]["unknown_parents_by_group"])
+        add_parentage(chapter, exported, manifest_of(job, "peddys")["counts"]["unknown_parents_by_group"])
         if previous:
             add_changes(chapter, exported, previous, top)
-    tests = _add_validation(chapter, _manifest(job, "validate")) if "validate" in job.present else "not run"
+    tests = _add_validation(chapter, manifest_of(job, "validate")) if "validate" in job.present else "not run"
     figures = [solve["counts"]["records"], *(solve[key] for key in ("equations", "rounds", "estimated_error"))]
     return [job.name, True, *figures, tests]
 
