@@ -1,6 +1,7 @@
 """Lines with every field in its own columns. Nothing is ever cut short."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -9,7 +10,14 @@ import pyarrow.compute as pc
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.storage.cells import TEXT, flags, one_array, text_bytes
-from rrtdm_cli.storage.interbull_layouts import Field
+
+
+@dataclass(frozen=True)
+class Field:
+    start: int  # from 1
+    width: int
+    decimals: int | None = None  # None for text, which stands to the left
+    cure: str = "shorten it at its source"
 
 
 def text(value: str) -> pa.Scalar:

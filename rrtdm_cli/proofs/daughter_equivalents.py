@@ -56,3 +56,8 @@ def heritabilities(structure: Structure, covariances: Covariances, published: Pu
 def daughter_contributions(unknown: np.ndarray, heritability: np.ndarray) -> np.ndarray:
     """From the share of the variance that is left `unknown`, which is 1 − reliability."""
     return np.maximum(1 / np.maximum(unknown, 1e-12) - 1, 0) * ((4 - heritability) / heritability)
+
+
+def information_of_daughters(daughters: np.ndarray, heritability: float) -> np.ndarray:
+    """n / λ: the precision with which they measure a value whose genetic variance is 1."""
+    return daughters * heritability / (4 - heritability)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rrtdm_cli.equations.design import Design
 from rrtdm_cli.equations.operator import Equations
 
 
@@ -33,6 +34,17 @@ class Explanation:
     progeny: np.ndarray  # nodes
     mates: np.ndarray
     by_progeny: np.ndarray  # (progeny, unknowns): each one's contribution
+
+    def shares(self, functions: np.ndarray) -> np.ndarray:
+        """(functions, 3): the weight of each source in these functions of the unknowns."""
+        weighted = np.einsum("fi,sij,fj->fs", functions, self.weights, functions)
+        return weighted / np.maximum(np.sum(functions**2, axis=1), 1e-300)[:, None]
+
+
+def on_unknowns(design: Design, weights: np.ndarray, base: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `weights` of published values and the `base`, from the genetic coefficients to the unknowns."""
+    loading = np.vstack([design.loading(effect) for effect in design.genetic.effects])
+    return weights @ loading, np.linalg.lstsq(loading, base)[0]
 
 
 def explain(equations: Equations, x: np.ndarray, node: int, base: np.ndarray) -> Explanation:

@@ -55,3 +55,14 @@ class Lookup:
         """(own levels and then these keys, columns)."""
         both = pa.concat_tables([self.keys, keys.cast(self.keys.schema)])
         return np.column_stack([np.asarray(pc.rank(column, tiebreaker="dense"), np.int64) for column in both.columns])
+
+
+def parent_averages(known: Lookup, own: np.ndarray, parents: list[np.ndarray], herd: np.ndarray) -> np.ndarray:
+    """For records whose cows and `parents` have these rows of `known`, or -1.
+
+    A parent that is not known counts as the mean over the herd's records whose cows are.
+    """
+    totals = np.zeros((herd.max() + 1, known.values.shape[1]))
+    np.add.at(totals, herd, known.at(own))
+    mates = (totals / np.maximum(np.bincount(herd, own >= 0), 1)[:, None])[herd]
+    return sum(((known.at(parent) - mates) / 2 * (parent >= 0)[:, None] for parent in parents), mates)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rrtdm_cli.model.schema.validation import Validation
+from rrtdm_cli.pedigree.pedigree import Pedigree
 
 _NORMAL_95 = 1.959964
 _LEAST_YEARS = 4
@@ -53,6 +54,17 @@ class AddedDaughters:
     mean_year: np.ndarray  # of their first calvings; 0 if none is known
     added: np.ndarray  # (bulls, years): first calvers in each year since
     first_year: int  # of those
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """By row of the pedigree."""
+
+    pedigree: Pedigree
+    year: np.ndarray
+    value: np.ndarray  # in genetic standard deviations
+    reliability: np.ndarray
+    information: np.ndarray  # the precision that its own records and its progeny give
 
 
 @dataclass(frozen=True)
@@ -113,6 +125,16 @@ def added_daughter_effect(
     draws = [effect(np.bincount(generator.integers(size, size=size), minlength=size)) for _ in range(keys.samples)]
     low, high = np.quantile(draws, [0.025, 0.975]).tolist()
     return _if_significant("III", count, effect(np.ones(size)), keys.limits.added_daughters, (low, high))
+
+
+def variances_of(animals: Evaluated, members: np.ndarray, keys: Validation) -> YearlyVariances:
+    """Of those `members` whose parents are both known."""
+    pedigree, value, unknown = animals.pedigree, animals.value, 1 - animals.reliability
+    rows = np.flatnonzero(members & (pedigree.sire >= 0) & (pedigree.dam >= 0))
+    sire, dam = pedigree.sire[rows], pedigree.dam[rows]
+    sampling, parents_error = value[rows] - (value[sire] + value[dam]) / 2, (unknown[sire] + unknown[dam]) / 4
+    prior, information = pedigree.mendelian_variance[rows], animals.information[rows]
+    return mendelian_variances(animals.year[rows], sampling, prior, information, parents_error, keys)
 
 
 def mendelian_variances(

@@ -16,7 +16,6 @@ from rrtdm_cli.progress import log, progress
 from rrtdm_cli.records.pedigree_faults import PedigreeFaults, Places, sentence
 from rrtdm_cli.storage.cells import TEXT, flags, one_array, without
 from rrtdm_cli.storage.keys import TextIndex
-from rrtdm_cli.storage.table_files import nearest_column
 from rrtdm_cli.storage.tables import Rows, Table, is_among
 
 LINKS = ("animal", *ROLES)
@@ -39,21 +38,6 @@ class Lines:
     parents: list[list[pa.Array]]  # IDs, by role and batch
     details: dict[str, pa.Array]
     places: Places
-
-
-def open_pedigree(paths: list[Path], source: PedigreeSource, expected: Collection[str]) -> Table:
-    table = Table(paths, source.table_format("pedigree"), [*LINKS, *FACTS, *expected, *source.missing], LINKS)
-    table.require("animal")
-    # One parent's column may be absent, unless some other column could be it under another name.
-    if not set(table.columns) <= {*LINKS, *FACTS, *source.columns} or set(ROLES).isdisjoint(table.columns):
-        for role in ROLES:
-            table.require(role)
-    for name in source.missing:
-        if name not in table.types:
-            raise InputError(
-                f"pedigree.missing: {paths[0]} has no column `{name}`; {nearest_column(name, table.types)}"
-            )
-    return table
 
 
 def offered_columns(table: Table) -> list[str]:

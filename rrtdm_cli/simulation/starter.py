@@ -10,6 +10,8 @@ import yaml
 from rrtdm_cli.model.column_names import PEDIGREE_NAMES, RECORD_NAMES, recognise
 from rrtdm_cli.progress import log
 from rrtdm_cli.simulation.parameter_file import variance_blocks
+from rrtdm_cli.storage.interbull_layouts import FILE_200
+from rrtdm_cli.storage.table_format import TableFormat
 from rrtdm_cli.storage.tables import Table
 
 _PARENTAGE = ("animal", "sire", "dam")
@@ -31,7 +33,9 @@ def _source(
     if path is None:
         return {f"{key}_file": f"{key}.csv", f"{key}_columns": "{}", f"{key}_note": ""}
     expected = " ".join(names.values()).split()
-    columns = Table(path, expected=expected, positional=_PARENTAGE if key == "pedigree" else ()).columns
+    columns = Table(
+        path, TableFormat(key, dialects=(FILE_200,)), expected, positional=_PARENTAGE if key == "pedigree" else ()
+    ).columns
     found = recognise(columns, names)
     note = ""
     if absent := ", ".join(name for name in needed if name not in found):

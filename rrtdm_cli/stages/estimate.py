@@ -1,19 +1,16 @@
 """Estimate a model's covariances. It is built like a stage, but only `rrtdm estimate` runs it."""
 
 import shutil
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from rrtdm_cli.equations.design import make_design
 from rrtdm_cli.errors import InputError, NotConvergedError
-from rrtdm_cli.model.covariances import Covariances, orthogonal_factor
+from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.faults import suggest
 from rrtdm_cli.model.matrices import is_file_name
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.progress import log
-from rrtdm_cli.solvers.footprint import solver_bytes
 from rrtdm_cli.stages.datum import load_datum
 from rrtdm_cli.stages.estimate_state import SavedState
 from rrtdm_cli.stages.params import load_covariances
@@ -21,8 +18,8 @@ from rrtdm_cli.stages.solve import equation_settings, group_variance
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.memory import require_memory
 from rrtdm_cli.variance import subsets
-from rrtdm_cli.variance.components import Component, components_of
-from rrtdm_cli.variance.problem import Problem
+from rrtdm_cli.variance.components import Component, components_of, with_full_rank
+from rrtdm_cli.variance.problem import Problem, problem_bytes
 
 FORMAT = 1
 
@@ -103,8 +100,7 @@ def load_problem(job: Job) -> Problem:
     if not free:
         raise InputError(f"{job.config.file}: estimate.hold: every component of {job.name} is held; free one")
     start = _of_full_rank(job, load_covariances(job), free)
-    terms = sum(effect.terms + 1 for effect in job.model.effects_of("random", "genetic").values())
-    needed = solver_bytes(make_design(structure, start, datum), datum) + datum.records.values.size * (12 * terms + 100)
+    needed = problem_bytes(structure, start, datum)
     what, cure = f"{job.config.file}: estimating models.{job.name}", "fit a sample of herds with `estimate.herds`"
     require_memory(int(needed * cows.mean()), what, cure)
     return Problem(structure, subsets.restrict(structure, datum, cows), group_variance(job.config), start, free)
@@ -114,8 +110,5 @@ def _of_full_rank(job: Job, start: Covariances, free: list[Component]) -> Covari
     """`rank` cuts down whatever matrix it is given, so the whole matrix is estimated."""
     for key in dict.fromkeys(one.key for one in free if one.key in job.model.rank):
         log.warning("estimate %s: %s is estimated at full rank; `rank` applies to it when solving", job.name, key)
-        matrix = start.matrix(str(key))
-        variances = np.diag(matrix)
-        matrix += 0.05 * np.diag(np.where(variances > 1e-12 * variances.max(), variances, variances.mean()))
-        start = replace(start, factors=start.factors | {str(key): orthogonal_factor(matrix)})
+        start = with_full_rank(start, str(key))
     return start

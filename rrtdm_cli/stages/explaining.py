@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.schema.config import Config
-from rrtdm_cli.proofs.explanation import Records, explain
+from rrtdm_cli.proofs.explanation import Records, explain, on_unknowns
 from rrtdm_cli.proofs.expressions import published_values
 from rrtdm_cli.stages.animals import load_animals
 from rrtdm_cli.stages.base import base_coefficients
@@ -45,8 +45,7 @@ def _explanation(job: Job, animal: str) -> dict[str, Any]:
     equations = load_equations(job)
     design, families = equations.design, equations.datum.families
     published, x = published_values(equations.structure), load_solution(job, design, equations.datum)
-    loading = np.vstack([design.loading(effect) for effect in design.genetic.effects])
-    functions, base = published.weights @ loading, np.linalg.lstsq(loading, base_coefficients(job))[0]
+    functions, base = on_unknowns(design, published.weights, base_coefficients(job))
     found = explain(equations, x, int(families.node[row]), base)
 
     groups = pq.read_table(job.folder("peddys") / "groups.parquet")["group"].cast(animals.type)
@@ -62,10 +61,6 @@ def _explanation(job: Job, animal: str) -> dict[str, Any]:
     def values(nodes: np.ndarray) -> list[dict[str, float]]:
         return named(np.where((nodes >= 0)[:, None], design.genetic.of(x)[nodes], 0) - base)
 
-    shares = (
-        np.einsum("fi,sij,fj->fs", functions, found.weights, functions)
-        / np.maximum(np.sum(functions**2, axis=1), 1e-300)[:, None]
-    )
     reliabilities = _reliabilities(job, row)
     summary = {
         name: {
@@ -75,7 +70,7 @@ def _explanation(job: Job, animal: str) -> dict[str, Any]:
             "weights": dict(zip(SOURCES, share.tolist(), strict=True)),
             "solver_remainder": float(function @ found.remainder),
         }
-        for name, function, share in zip(published.names, functions, shares, strict=True)
+        for name, function, share in zip(published.names, functions, found.shares(functions), strict=True)
     }
     parents = families.parents[families.node[row]]
     order = np.argsort(-np.linalg.norm(found.by_progeny, axis=1), kind="stable")

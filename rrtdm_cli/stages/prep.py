@@ -1,5 +1,6 @@
 """Read and check the user's records and pedigree."""
 
+from collections.abc import Collection, Iterator
 from itertools import chain
 from pathlib import Path
 
@@ -8,29 +9,33 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.schema.config import Config
-from rrtdm_cli.model.schema.inputs import Records, TableSource
+from rrtdm_cli.model.schema.inputs import PedigreeSource, Records, TableSource
+from rrtdm_cli.pedigree.order import ROLES
 from rrtdm_cli.pedigree.pedigree import UNKNOWN
 from rrtdm_cli.progress import log, progress
 from rrtdm_cli.records import needs
 from rrtdm_cli.records.animals import Animals, absence_doubts
-from rrtdm_cli.records.checks.calving_histories import CalvingHistories, report_calvings
+from rrtdm_cli.records.checks.calving_histories import CALVINGS_FILE, CalvingHistories, calving_doubts
 from rrtdm_cli.records.checks.census import Census
-from rrtdm_cli.records.checks.doubts import settle
+from rrtdm_cli.records.checks.doubts import Doubt, settle
 from rrtdm_cli.records.edits import weighted_traits
-from rrtdm_cli.records.lactations import open_lactations, settle_lactations
 from rrtdm_cli.records.pedigree_faults import PedigreeFaults
-from rrtdm_cli.records.pedigree_lines import offered_columns, open_pedigree, read_lines
+from rrtdm_cli.records.pedigree_lines import FACTS, LINKS, offered_columns, read_lines
 from rrtdm_cli.records.pedigree_merge import merge_lines
 from rrtdm_cli.records.plan import Plan, expected_columns, make_plan, united
 from rrtdm_cli.records.screening import EMPTIED, Screening
 from rrtdm_cli.records.survey import survey_records
 from rrtdm_cli.records.verdicts import Tally
+from rrtdm_cli.stages.lactation_files import open_lactations, settle_lactations
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.batches import BatchWriter
 from rrtdm_cli.storage.cells import one_array
+from rrtdm_cli.storage.interbull_layouts import FILE_200
 from rrtdm_cli.storage.keys import TextIndex
 from rrtdm_cli.storage.results import write_csv, write_parquet
+from rrtdm_cli.storage.table_files import nearest_column
 from rrtdm_cli.storage.tables import Table, find_files
 
 FORMAT = 1
@@ -73,7 +78,7 @@ def inputs(job: Job) -> Inputs:
 def build(job: Job, folder: Path) -> Entries:
     config, records = job.config, job.config.records
     expected = expected_columns(config)
-    pedigree = open_pedigree(_paths(config, config.pedigree), config.pedigree, expected)
+    pedigree = _open_pedigree(_paths(config, config.pedigree), config.pedigree, expected)
     if records is None:
         known, counts, warnings = _read_pedigree(config, pedigree, Plan(), folder)
     else:
@@ -191,6 +196,13 @@ def read_records(
     }, warnings
 
 
+def report_calvings(conflicts: pa.Table, folder: Path, file: str, key: str) -> Iterator[Doubt]:
+    """Lists them in `folder`."""
+    if len(conflicts):
+        write_csv(folder / CALVINGS_FILE, conflicts)
+    return calving_doubts(conflicts, file, key)
+
+
 def load_seen(folder: Path) -> pa.Table:
     """The values of the records in a folder of `prep`, for judging more records."""
     return pq.read_table(folder / "values.parquet")
@@ -214,3 +226,18 @@ def _write_animals(known: Animals, folder: Path) -> None:
         writer.add(pa.table({"animal": known.index.keys(), **columns}))
     parents = np.pad(known.parents, ((0, count - len(known.parents)), (0, 0)), constant_values=UNKNOWN)
     np.save(folder / "parents.npy", parents, allow_pickle=False)
+
+
+def _open_pedigree(paths: list[Path], source: PedigreeSource, expected: Collection[str]) -> Table:
+    table = Table(paths, source.table_format("pedigree", FILE_200), [*LINKS, *FACTS, *expected, *source.missing], LINKS)
+    table.require("animal")
+    # One parent's column may be absent, unless some other column could be it under another name.
+    if not set(table.columns) <= {*LINKS, *FACTS, *source.columns} or set(ROLES).isdisjoint(table.columns):
+        for role in ROLES:
+            table.require(role)
+    for name in source.missing:
+        if name not in table.types:
+            raise InputError(
+                f"pedigree.missing: {paths[0]} has no column `{name}`; {nearest_column(name, table.types)}"
+            )
+    return table

@@ -12,6 +12,7 @@ from rrtdm_cli.progress import log
 from rrtdm_cli.records.checks.doubts import settle
 from rrtdm_cli.records.checks.outlying_values import Histogram, value_doubts
 from rrtdm_cli.stages.stage import Job
+from rrtdm_cli.storage.interbull_layouts import FILE_300
 from rrtdm_cli.storage.keys import TextIndex
 from rrtdm_cli.storage.table_format import TableFormat
 from rrtdm_cli.storage.tables import Table, find_files, read_table
@@ -21,8 +22,8 @@ def read_proofs(job: Job, entry: Deregression, animals: pa.ChunkedArray) -> tupl
     """Each bull's row of the pedigree, and his proofs and daughter contributions (bulls, traits), NaN for none."""
     traits, paths = entry.traits or [], find_files(job.config.file.parent, entry.file or [])
     weights = [f"{trait}_edc" for trait in traits]
-    form = entry.table_format(f"deregress.{job.name}")
-    if Table(paths, form, ["animal", *traits, *weights]).interbull == "300":
+    form = entry.table_format(f"deregress.{job.name}", FILE_300)
+    if Table(paths, form, ["animal", *traits, *weights]).dialect:
         table = _one_line_a_bull(paths, form, traits)
     else:
         table = read_table(paths, form, ids=["animal"], numbers=traits + weights)

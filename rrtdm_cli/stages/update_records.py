@@ -12,18 +12,17 @@ from rrtdm_cli.equations.coding import Coder
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.progress import log
-from rrtdm_cli.records.checks.calving_histories import CalvingHistories, report_calvings
+from rrtdm_cli.records.checks.calving_histories import CalvingHistories
 from rrtdm_cli.records.checks.doubts import settle
-from rrtdm_cli.records.lactations import with_types
 from rrtdm_cli.records.plan import expected_columns, make_plan
 from rrtdm_cli.solvers.starting import match_keys
 from rrtdm_cli.stages.datum import load_lactations
-from rrtdm_cli.stages.prep import load_known, load_seen, read_records
+from rrtdm_cli.stages.prep import load_known, load_seen, read_records, report_calvings
 from rrtdm_cli.stages.selections import lactation_columns, rows_with
 from rrtdm_cli.stages.stage import Entries, Job
 from rrtdm_cli.storage.cells import TEXT, one_array
 from rrtdm_cli.storage.keys import TextIndex
-from rrtdm_cli.storage.tables import Table
+from rrtdm_cli.storage.tables import Table, with_types
 
 
 @dataclass(frozen=True)

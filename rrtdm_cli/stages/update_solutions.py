@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.progress import log
-from rrtdm_cli.proofs.lookup import Lookup
+from rrtdm_cli.proofs.lookup import Lookup, parent_averages
 from rrtdm_cli.records.derived import derive
 from rrtdm_cli.stages.selections import number_rows, rows_with
 from rrtdm_cli.stages.stage import Job
@@ -47,15 +47,8 @@ def breeding_values(job: Job, effect: str, animals: pa.Array, herd: HerdRecords)
     table = rows_with(job.folder("solve") / f"{effect}.parquet", "animal", wanted.drop_null(), ["animal", *names])
     known = Lookup(table.select([0]), np.column_stack(table.columns[1:]))
 
-    own = known.rows(herd.parents.select([0]), len(herd.parents))
-    herd_of = number_rows(herd.records.select(["herd"]).filter(herd.is_new))
-    totals = np.zeros((len(herd.herds), len(names)))
-    np.add.at(totals, herd_of, known.at(own))
-    mates = (totals / np.maximum(np.bincount(herd_of, own >= 0), 1)[:, None])[herd_of]
-    guesses = mates.copy()
-    for role in roles:
-        parent = known.rows(herd.parents.select([role]), len(own))
-        guesses += (known.at(parent) - mates) / 2 * (parent >= 0)[:, None]
+    own, *parents = (known.rows(herd.parents.select([name]), len(herd.parents)) for name in ("animal", *roles))
+    guesses = parent_averages(known, own, parents, number_rows(herd.records.select(["herd"]).filter(herd.is_new)))
 
     keys = pa.table({"animal": animals})
     rows = known.rows(keys, len(keys))

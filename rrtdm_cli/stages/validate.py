@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.progress import log
 from rrtdm_cli.proofs import validation
-from rrtdm_cli.proofs.daughter_equivalents import heritabilities
+from rrtdm_cli.proofs.daughter_equivalents import heritabilities, information_of_daughters
 from rrtdm_cli.proofs.daughter_years import added_daughters, bull_years, cow_deviations
 from rrtdm_cli.proofs.expressions import published_values
 from rrtdm_cli.proofs.publication import count_data
@@ -145,22 +145,11 @@ class _Tests:
             path = self._job.folder("reliability") / f"{file}.parquet"
             return pq.read_table(path, columns=[f"{name}_{end}"])[0].to_numpy()
 
-        daughters = column("contributions", "edc") * (
-            column("contributions", "own") + column("contributions", "progeny")
-        )
-        information, unknown = daughters * heritability / (4 - heritability), 1 - column("animals", "rel")
-        pedigree = self._pedigree
+        shares = column("contributions", "own") + column("contributions", "progeny")
+        information = information_of_daughters(column("contributions", "edc") * shares, heritability)
+        animals = validation.Evaluated(self._pedigree, self._year, whole, column("animals", "rel"), information)
         for group, members in groups.items():
-            rows = np.flatnonzero(members & (pedigree.sire >= 0) & (pedigree.dam >= 0))
-            sire, dam = pedigree.sire[rows], pedigree.dam[rows]
-            yearly = validation.mendelian_variances(
-                self._year[rows],
-                whole[rows] - (whole[sire] + whole[dam]) / 2,
-                pedigree.mendelian_variance[rows],
-                information[rows],
-                (unknown[sire] + unknown[dam]) / 4,
-                self._keys,
-            )
+            yearly = validation.variances_of(animals, members, self._keys)
             if count := len(yearly.year):
                 self.variances.append(pa.table({"value": [name] * count, "group": [group] * count, **asdict(yearly)}))
             yield validation.variance_trend(f"IV_{group}", yearly, self._keys)

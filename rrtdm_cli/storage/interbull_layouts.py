@@ -1,8 +1,6 @@
-"""The columns of Interbull's files, and how the reader takes files 200 and 300."""
+"""The columns of Interbull's files, and how the reader is to take files 200 and 300."""
 
-import re
-from contextlib import closing
-from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,19 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rrtdm_cli.errors import InputError
+from rrtdm_cli.exchange.fixed_width import Field
 from rrtdm_cli.storage.cells import flags, without
-from rrtdm_cli.storage.table_format import TableFormat
-from rrtdm_cli.storage.text import text_blocks
+from rrtdm_cli.storage.table_format import Dialect
 
 INTERNATIONAL_ID = "[A-Z0-9]{6}[MF][A-Z0-9]{12}"
-
-
-@dataclass(frozen=True)
-class Field:
-    start: int  # from 1
-    width: int
-    decimals: int | None = None  # None for text, which stands to the left
-    cure: str = "shorten it at its source"
 
 
 def _count(start: int, width: int) -> Field:
@@ -81,24 +71,14 @@ _READ = {
     "200": LAYOUTS["200"] | {"birth_year": Field(65, 4), "sex": Field(11, 1), "breed": Field(5, 3)},
     "300": LAYOUTS["300"],
 }
-_STARTS = {"200": r"200 \w{6}[MF]\S{12} .{19} .{19}( |$)", "300": r"300 \w{3} \w{3} \w{3} \w{6}[MF]\S{12} "}
 
 
-def interbull_kind(path: Path, form: TableFormat) -> str | None:
-    """200 or 300, if a text file starts like one and the format does not say otherwise."""
-    if form.fixed_width or form.separator or form.header or form.skip:
-        return None
-    with closing(text_blocks(path, form)) as blocks:
-        line = next(blocks, (0, b""))[1].lstrip(b"\n").partition(b"\n")[0].decode()
-    return next((kind for kind, start in _STARTS.items() if re.match(start, line)), None)
-
-
-def interbull_format(kind: str, form: TableFormat) -> TableFormat:
+def _dialect(kind: str, start: str) -> Dialect:
     spans = {name: (field.start, field.start + field.width - 1) for name, field in _READ[kind].items()}
-    return replace(form, fixed_width=spans, header=False, decimal=".")
+    return Dialect(start, spans, partial(_cleaned, kind))
 
 
-def interbull_cells(kind: str, path: Path, cells: list[pa.Array], lines: np.ndarray) -> list[pa.Array]:
+def _cleaned(kind: str, path: Path, cells: list[pa.Array], lines: np.ndarray) -> list[pa.Array]:
     """Check all the columns of some lines, and empty those cells that stand for something unknown."""
     columns = dict(zip(_READ[kind], cells, strict=True))
     fits = flags(pc.equal(columns["record"], kind)) & flags(pc.equal(pc.utf8_length(columns["animal"]), 19))
@@ -113,3 +93,7 @@ def interbull_cells(kind: str, path: Path, cells: list[pa.Array], lines: np.ndar
     if "birth_date" in columns:  # of one that is partly known, `birth_year` keeps the year
         columns["birth_date"] = without(columns["birth_date"], pc.ends_with(columns["birth_date"], "00"))
     return list(columns.values())
+
+
+FILE_200 = _dialect("200", r"200 \w{6}[MF]\S{12} .{19} .{19}( |$)")
+FILE_300 = _dialect("300", r"300 \w{3} \w{3} \w{3} \w{6}[MF]\S{12} ")

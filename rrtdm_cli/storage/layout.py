@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rrtdm_cli.errors import InputError
-from rrtdm_cli.storage.table_format import BLANKS, MAX_COLUMNS, TableFormat
+from rrtdm_cli.storage.table_format import BLANKS, MAX_COLUMNS, Dialect, TableFormat
 from rrtdm_cli.storage.text import text_blocks
 
 _SAMPLE_LINES = 200
@@ -44,6 +44,15 @@ def folded(name: str) -> str:
 
 def unnamed(position: int) -> str:
     return f"column_{position}"
+
+
+def find_dialect(path: Path, form: TableFormat) -> Dialect | None:
+    """The one that a text file starts like, unless the format says otherwise."""
+    if not form.dialects or form.fixed_width or form.separator or form.header or form.skip:
+        return None
+    with closing(text_blocks(path, form)) as blocks:
+        line = next(blocks, (0, b""))[1].lstrip(b"\n").partition(b"\n")[0].decode()
+    return next((dialect for dialect in form.dialects if re.match(dialect.start, line)), None)
 
 
 def find_layout(path: Path, form: TableFormat, expected: Collection[str], header_optional: bool) -> Layout:

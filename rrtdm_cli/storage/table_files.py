@@ -16,8 +16,7 @@ import pyarrow.parquet as pq
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.progress import log
 from rrtdm_cli.storage.cells import TEXT, CellCutter, keep_quotes_whole, one_array, tidy, without
-from rrtdm_cli.storage.interbull_layouts import interbull_cells, interbull_format, interbull_kind
-from rrtdm_cli.storage.layout import find_layout, folded
+from rrtdm_cli.storage.layout import find_dialect, find_layout, folded
 from rrtdm_cli.storage.table_format import MAX_COLUMNS, TableFormat
 from rrtdm_cli.storage.text import is_workbook, reading, text_blocks
 
@@ -55,9 +54,9 @@ class TableFile:
             # Its numbers have a point whatever the sheet shows.
             decimal = "." if form.decimal == "." else None
             self.form = form = replace(form, separator="\t", encoding=None, decimal=decimal)
-        self.interbull = None if self._is_parquet else interbull_kind(path, form)
-        if self.interbull:
-            self.form = form = interbull_format(self.interbull, form)
+        self.dialect = None if self._is_parquet else find_dialect(path, form)
+        if self.dialect:
+            self.form = form = replace(form, fixed_width=self.dialect.fixed_width, header=False, decimal=".")
         if self._is_parquet:
             with self._reading_parquet():
                 self._metadata = pq.read_metadata(path)
@@ -141,10 +140,10 @@ class TableFile:
         cutter = CellCutter(self.path, self._layout, self.form)
 
         def cut(line: int, block: bytes) -> tuple[list[pa.Array], np.ndarray]:
-            if not self.interbull:
+            if not self.dialect:
                 return cutter.cut(line, block, positions)
             cells, lines = cutter.cut(line, block, range(len(self._layout.names)))
-            cells = interbull_cells(self.interbull, self.path, cells, lines)
+            cells = self.dialect.clean(self.path, cells, lines)
             return [cells[position] for position in positions], lines
 
         for line, block in keep_quotes_whole(self._data_blocks()):

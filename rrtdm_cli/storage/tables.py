@@ -130,7 +130,7 @@ class Table:
         first = TableFile(self.paths[0], self.form, expected, positional)
         expected = dict.fromkeys([*expected, *first.types])
         self._files = [first, *(TableFile(path, self.form, expected, positional) for path in self.paths[1:])]
-        self.interbull = first.interbull  # 200 or 300, if it is such a file
+        self.dialect = first.dialect
         self._notations = [Notation(file) for file in self._files]
         for file in self._files:
             if different := set(file.types) ^ set(first.types):
@@ -252,3 +252,16 @@ def _common_type(kinds: set[pa.DataType]) -> pa.DataType:
 
 def _converted(values: pa.Array, kind: pa.DataType) -> pa.Array:
     return as_text(values) if kind == TEXT else values.cast(kind)
+
+
+def with_types(table: pa.Table, schema: pa.Schema, columns: Collection[str], file: Path) -> pa.Table:
+    """These columns as the evaluation's records have them, although one file is text and the other Parquet."""
+    for name in columns:
+        try:
+            values = as_text(table[name]) if schema.field(name).type == TEXT else table[name]
+            table = table.set_column(table.column_names.index(name), name, values.cast(schema.field(name).type))
+        except pa.ArrowException as error:
+            raise InputError(
+                f"{file}: `{name}` does not match that column of the records ({error}); spell its values alike in both"
+            ) from None
+    return table

@@ -1,7 +1,7 @@
 """A model's covariances as a list of the matrices that are estimated one by one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -121,3 +121,11 @@ def spelled(structure: Structure, covariances: Covariances) -> dict[str, Any]:
     parities = [[*map(inline, own[: len(breaks)])] if breaks else inline(own[0]) for own in covariances.residual]
     variances = dict(enumerate(parities, 1)) if isinstance(model.residual.variances, dict) else parities[0]
     return {"covariances": keys, "residual": {"breaks": breaks, "variances": variances} if breaks else variances}
+
+
+def with_full_rank(covariances: Covariances, key: str) -> Covariances:
+    """A twentieth is added to each of that matrix's variances, so that an estimate can move in every direction."""
+    matrix = covariances.matrix(key)
+    variances = np.diag(matrix)
+    matrix += 0.05 * np.diag(np.where(variances > 1e-12 * variances.max(), variances, variances.mean()))
+    return replace(covariances, factors=covariances.factors | {key: orthogonal_factor(matrix)})

@@ -17,6 +17,7 @@ from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.structure import Structure
 from rrtdm_cli.pedigree.inheritance import inherit
+from rrtdm_cli.solvers.footprint import solver_bytes
 from rrtdm_cli.variance.components import Component, Matrices, with_matrices
 
 _LEAST_VARIATION = 1e-9
@@ -162,6 +163,11 @@ class Problem:
         if component.key is None:
             return self.count(component) > 0
         return any((record_levels(self.structure, self.datum, name)[0] >= 0).any() for name in self.keys[component.key])
+
+
+def problem_bytes(structure: Structure, start: Covariances, datum: Datum) -> int:
+    terms = sum(effect.terms + 1 for effect in structure.model.effects_of("random", "genetic").values())
+    return solver_bytes(make_design(structure, start, datum), datum) + datum.records.values.size * (12 * terms + 100)
 
 
 def _reciprocal(values: np.ndarray) -> np.ndarray:

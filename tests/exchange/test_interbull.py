@@ -10,11 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from rrtdm_cli.errors import InputError
-from rrtdm_cli.exchange.fixed_width import fixed_lines
+from rrtdm_cli.exchange.fixed_width import Field, fixed_lines
 from rrtdm_cli.model.loading import load_config
 from rrtdm_cli.stages.publication import genetic_deviations
 from rrtdm_cli.stages.stage import Job
-from rrtdm_cli.storage.interbull_layouts import Field
 from tests.reference import results
 
 KEYS = "breed: HOL, country: DEU, date: 2024-12-01, base: H20CB15"

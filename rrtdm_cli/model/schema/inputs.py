@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from rrtdm_cli.model.schema.section import Breaks, Positive, Section, Texts, as_list
-from rrtdm_cli.storage.table_format import BLANKS, DAY_ZEROS, TableFormat
+from rrtdm_cli.storage.table_format import BLANKS, DAY_ZEROS, Dialect, TableFormat
 
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "blanks": BLANKS}
 _DATE_FIELDS = {"YYYY": "%Y", "RRRR": "%Y", "YY": "%y", "RR": "%y", "DD": "%d"}
@@ -92,7 +92,7 @@ class TableSource(Section):
     missing: dict[str, Markers] = Field(default_factory=dict)
     allow: Allowed = Allowed()
 
-    def table_format(self, key: str) -> TableFormat:
+    def table_format(self, key: str, *dialects: Dialect) -> TableFormat:
         """`key` is where this section stands in the parameter file."""
         return TableFormat(
             key=key,
@@ -105,6 +105,7 @@ class TableSource(Section):
             skip=self.skip,
             pad_short_rows=self.short_rows == "pad",
             fixed_width=self.fixed_width,
+            dialects=dialects,
             sheet=self.sheet,
             row_names=self.row_names,
             names_as_row=self.allow.names_as_row,

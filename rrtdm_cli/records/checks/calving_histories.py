@@ -1,7 +1,6 @@
 """Find cows whose calvings cannot all be true: two in one parity, or a later parity that does not begin later."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -10,9 +9,8 @@ from rrtdm_cli.kernels.jit import hot_kernel
 from rrtdm_cli.records.checks.doubts import Doubt, counted
 from rrtdm_cli.records.derived import doubles
 from rrtdm_cli.records.survey import as_dates, day_numbers
-from rrtdm_cli.storage.results import write_csv
 
-_LIST = "doubtful_calvings.csv"
+CALVINGS_FILE = "doubtful_calvings.csv"
 
 _SAME_CALVING_DAYS = 30  # a date that was corrected during the lactation does no harm
 _SHOWN = 5
@@ -59,16 +57,14 @@ class CalvingHistories:
         return pa.table(columns | {"other_parity": other_parity, "other_calving_date": as_dates(other_day)})
 
 
-def report_calvings(conflicts: pa.Table, folder: Path, file: str, key: str) -> Iterator[Doubt]:
-    """Lists them in `folder`."""
+def calving_doubts(conflicts: pa.Table, file: str, key: str) -> Iterator[Doubt]:
     if len(conflicts):
-        write_csv(folder / _LIST, conflicts)
         cows = "; ".join(
             "{animal}: parity {parity} on {calving_date}, and {other_parity} on {other_calving_date}".format(**row)
             for row in conflicts[:_SHOWN].to_pylist()
         )
         yield Doubt(
             f"{file}: two calvings in one parity, which are fitted as one lactation, or parities out of order, for "
-            f"{counted(len(conflicts['animal'].unique()), 'cow')} ({cows}). All are in {_LIST}; mend `parity` or "
-            f"`calving_date`, or set `{key}.allow.repeated_calvings: true`"
+            f"{counted(len(conflicts['animal'].unique()), 'cow')} ({cows}). All are in {CALVINGS_FILE}; mend "
+            f"`parity` or `calving_date`, or set `{key}.allow.repeated_calvings: true`"
         )

@@ -13,9 +13,8 @@ from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.models import Effect, LactationRecords
 from rrtdm_cli.progress import log
 from rrtdm_cli.records.plan import AUTOMATIC, Plan, expected_columns, make_plan
-from rrtdm_cli.storage.cells import TEXT
 from rrtdm_cli.storage.table_files import nearest_column
-from rrtdm_cli.storage.tables import Table, as_text, find_files
+from rrtdm_cli.storage.tables import Table, find_files, with_types
 
 
 @dataclass(frozen=True)
@@ -75,16 +74,3 @@ def settle_lactations(lactations: Lactations, path: Path, test_days: pa.Schema) 
             f"{twice['animal'][0]}; keep one row of each"
         )
     pq.write_table(with_types(table, test_days, lactations.shared, file), path)
-
-
-def with_types(table: pa.Table, schema: pa.Schema, columns: Collection[str], file: Path) -> pa.Table:
-    """These columns as the evaluation's records have them, although one file is text and the other Parquet."""
-    for name in columns:
-        try:
-            values = as_text(table[name]) if schema.field(name).type == TEXT else table[name]
-            table = table.set_column(table.column_names.index(name), name, values.cast(schema.field(name).type))
-        except pa.ArrowException as error:
-            raise InputError(
-                f"{file}: `{name}` does not match that column of the records ({error}); spell its values alike in both"
-            ) from None
-    return table
