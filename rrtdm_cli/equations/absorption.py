@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rrtdm_cli.equations.design import CowSizes
-from rrtdm_cli.equations.packed import Packed, Walk
+from rrtdm_cli.equations.packed import Packed, Tables, Walk
 from rrtdm_cli.kernels.blocks import clear_matrix, inverse_root, multiply, multiply_transposed, triangle, unpack
 from rrtdm_cli.kernels.jit import Sizes, inline, scratch_matrix, settle, shaped, sized
 
@@ -65,16 +65,10 @@ def _times_blocks(
 @sized
 def absorption_kernel(known: Sizes) -> Callable[..., None]:
     def absorb(
-        sizes: Sizes,
-        first_cow: int,
-        last_cow: int,
-        walk: Walk,
-        basis: np.ndarray,
-        precision: np.ndarray,
-        loading: np.ndarray,
-        out: np.ndarray,
+        sizes: Sizes, first_cow: int, last_cow: int, tables: Tables, loading: np.ndarray, out: np.ndarray
     ) -> None:
         """K = L(I + L′Z′R⁻¹ZL)⁻¹L′, which holds for a singular P = LL′ too."""
+        walk, basis, precision = tables
         traits, _, terms, _, parities, _, size, _, _ = settle(known, sizes)
         width = traits * terms
         rows = parities * width
@@ -109,14 +103,13 @@ def information_kernel(known: Sizes) -> Callable[..., None]:
         sizes: Sizes,
         first_cow: int,
         last_cow: int,
-        walk: Walk,
-        basis: np.ndarray,
-        precision: np.ndarray,
+        tables: Tables,
         loading: np.ndarray,
         absorption: np.ndarray,
         out: np.ndarray,
     ) -> None:
         """Ψ = L′Z′MZL for the direct genetic effects, as a triangle at her node."""
+        walk, basis, precision = tables
         traits, _, absorbed_terms, terms, parities, size, _, _, _ = settle(known, sizes)
         width, absorbed_width = traits * terms, traits * absorbed_terms
         rows, absorbed_rows = parities * width, parities * absorbed_width

@@ -1,16 +1,30 @@
 """Diagonal blocks of the equations, for an effect's levels or for sums of them."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.operator import Equations
-from rrtdm_cli.equations.packed import Walk
+from rrtdm_cli.equations.packed import Tables
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import clear_matrix, triangle, unpack
 from rrtdm_cli.kernels.copies import renumber
 from rrtdm_cli.kernels.jit import Sizes, scratch, scratch_matrix, settle, shaped, sized
+
+
+class _Effect(NamedTuple):
+    values: np.ndarray  # (points, terms): its basis
+    column: int  # among the run or the record effects
+    first_copy: int  # of this part
+    slot_of_copy: np.ndarray
+
+
+class _Work(NamedTuple):
+    entry_of_slot: np.ndarray
+    entries: np.ndarray
+    links: np.ndarray
 
 
 def genetic_information(equations: Equations) -> np.ndarray:
@@ -77,9 +91,9 @@ def diagonal_shares(
         blocks = np.zeros((len(level), width, width))
         most = min(len(level), equations.most_records_a_cow)
         links = np.empty((most, width, sizes.own_parities * sizes.traits * sizes.absorbed_terms))
-        place = (datum.column(effect), int(datum.rows(effect).start + own.start), slot)
-        work = (np.full(len(level), -1, np.int32), np.empty((most, 3), np.int64), links)
-        add_blocks(*records.cows_of(part), *equations.tables, absorption[part], values, *place, *work, blocks)
+        place = _Effect(values, datum.column(effect), int(datum.rows(effect).start + own.start), slot)
+        work = _Work(np.full(len(level), -1, np.int32), np.empty((most, 3), np.int64), links)
+        add_blocks(*records.cows_of(part), equations.tables, absorption[part], place, work, blocks)
 
         shares = []
         for number, factor in enumerate(loading):
@@ -101,23 +115,19 @@ def _diagonal_kernel(known: Sizes) -> Callable[..., None]:
         sizes: Sizes,
         first_cow: int,
         last_cow: int,
-        walk: Walk,
-        basis: np.ndarray,
-        precision: np.ndarray,
+        tables: Tables,
         absorption: np.ndarray,
-        values: np.ndarray,
-        column: int,
-        first_copy: int,
-        slot_of_copy: np.ndarray,
-        entry_of_slot: np.ndarray,
-        entries: np.ndarray,
-        links: np.ndarray,
+        effect: _Effect,
+        work: _Work,
         out: np.ndarray,
     ) -> None:
         """X′R⁻¹X − VKV′ for each slot, with V = X′R⁻¹Z in `links`.
 
         A cow's `entries` are the slots that she is in, each with her first and last parity there.
         """
+        walk, basis, precision = tables
+        values, column, first_copy, slot_of_copy = effect
+        entry_of_slot, entries, links = work
         traits, terms, absorbed_terms, parities, by_run = settle(known, sizes)
         width, absorbed_width = traits * terms, traits * absorbed_terms
         k, v_k = scratch_matrix(parities * absorbed_width, parities * absorbed_width), scratch(absorbed_width)

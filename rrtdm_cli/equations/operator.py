@@ -10,8 +10,8 @@ import numpy as np
 
 from rrtdm_cli.equations.absorption import absorption_kernel, absorption_lengths, information_kernel
 from rrtdm_cli.equations.design import Design
-from rrtdm_cli.equations.packed import Datum
-from rrtdm_cli.equations.record_pass import Unknowns, record_kernel
+from rrtdm_cli.equations.packed import Datum, Tables
+from rrtdm_cli.equations.record_pass import Kept, OwnEffects, Unknowns, record_kernel
 from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.model.structure import Structure
 from rrtdm_cli.pedigree.relationship import InverseRelationship
@@ -26,7 +26,7 @@ class Equations:
         self.structure, self.design, self.datum = structure, design, datum
         sizes, records = design.sizes, datum.records
         self.relationship = InverseRelationship(datum.families, group_variance, sizes.genetic, datum.large)
-        self.tables = (records.walk, design.basis, design.precision)
+        self.tables = Tables(records.walk, design.basis, design.precision)
         self.direct_loading = design.on_basis(structure.direct, sizes.own_parities, sizes.own_terms, sizes.genetic)
         self.absorbed_loading = design.on_basis(structure.absorbed, sizes.own_parities, sizes.own_terms, sizes.absorbed)
         self.no_absorption = [np.empty(0) for _ in records.parts]
@@ -111,7 +111,7 @@ class Equations:
         records, inform = self.datum.records, information_kernel(self.design.sizes, self.datum.large)
         loading, absorption = flat_loading(self.direct_loading), self.absorption
         threads.each(
-            lambda part: inform(*records.cows_of(part), *self.tables, loading, absorption[part], out),
+            lambda part: inform(*records.cows_of(part), self.tables, loading, absorption[part], out),
             records.parts,
         )
 
@@ -125,7 +125,7 @@ class Equations:
             loading = self.design.on_basis(
                 self.structure.absorbed, sizes.own_parities, sizes.absorbed_terms, sizes.absorbed
             )
-            arrays = (*self.tables, flat_loading(loading))
+            arrays = (self.tables, flat_loading(loading))
             threads.each(lambda part: absorb(*records.cows_of(part), *arrays, triangles[part]), records.parts)
         return triangles
 
@@ -185,8 +185,8 @@ class Equations:
                 copies.fill(part, block.of(x), loading, copies_in)
             rows = len(values[records.records_of(part)]) if take else self.most_records_a_cow
             weighted = np.empty((rows, design.sizes.traits))
-            arrays = (self.direct_loading, absorption[part], values, unknowns, sums, weighted, take is not None, own)
-            energy = self._pass(*records.cows_of(part), *self.tables, *arrays)
+            cows, kept = OwnEffects(self.direct_loading, absorption[part]), Kept(weighted, take is not None, own)
+            energy = self._pass(*records.cows_of(part), self.tables, cows, values, unknowns, sums, kept)
             release(values[records.records_of(part)])  # the rounds do without them
             if take:
                 take(part, np.negative(weighted, out=weighted))

@@ -34,6 +34,14 @@ class Walk(NamedTuple):
     cell: np.ndarray
 
 
+class Tables(NamedTuple):
+    """The records, with what their cells look up."""
+
+    walk: Walk
+    basis: np.ndarray  # (points, terms)
+    precision: np.ndarray  # (classes, traits, traits): R⁻¹
+
+
 @dataclass(frozen=True)
 class Packed:
     part_cow: np.ndarray  # int64 (parts + 1): each part's first cow

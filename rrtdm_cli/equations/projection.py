@@ -3,17 +3,36 @@
 import functools
 import operator
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.operator import Equations, copy_loading
-from rrtdm_cli.equations.packed import Walk
+from rrtdm_cli.equations.packed import Tables
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import clear_matrix, triangle, unpack
 from rrtdm_cli.kernels.jit import Sizes, hot_kernel, inline, scratch, scratch_matrix, settle, shaped, sized
 
 _MOST_PIECES = 8  # each has a matrix of its own
+
+
+class _Layout(NamedTuple):
+    """The first column of each copy's and each node's sum, and where each effect has its terms after that."""
+
+    run_column: np.ndarray
+    record_column: np.ndarray
+    node_column: np.ndarray
+    direct_width: int
+    positions: np.ndarray
+
+
+class _Work(NamedTuple):
+    use_of_column: np.ndarray
+    used: np.ndarray
+    links: np.ndarray
+    lost: np.ndarray
+    run_uses: np.ndarray
 
 
 def project(equations: Equations, sums: dict[Block, np.ndarray]) -> np.ndarray:
@@ -77,11 +96,11 @@ def _records_part(
     def of_parts(parts: np.ndarray) -> np.ndarray:
         half = np.zeros((columns, columns))
         links = np.empty((parities * sizes.traits * sizes.absorbed_terms, most))
-        work = (np.full(columns, -1, np.int32), np.empty(most, np.int32), links, np.empty(most))
         run_uses = np.empty((positions.size, 3), np.uint32)
-        layout = (run_column, record_column, node_column, direct_width, positions)
+        work = _Work(np.full(columns, -1, np.int32), np.empty(most, np.int32), links, np.empty(most), run_uses)
+        layout = _Layout(run_column, record_column, node_column, direct_width, positions)
         for part in parts:
-            add_cows(*records.cows_of(part), *equations.tables, absorption[part], *layout, *work, run_uses, half)
+            add_cows(*records.cows_of(part), equations.tables, absorption[part], layout, work, half)
         return half
 
     pieces = min(len(records.parts), _MOST_PIECES)
@@ -142,23 +161,16 @@ def _projection_kernel(known: Sizes) -> Callable[..., None]:
         sizes: Sizes,
         first_cow: int,
         last_cow: int,
-        walk: Walk,
-        basis: np.ndarray,
-        precision: np.ndarray,
+        tables: Tables,
         absorption: np.ndarray,
-        run_column: np.ndarray,
-        record_column: np.ndarray,
-        node_column: np.ndarray,
-        direct_width: int,
-        positions: np.ndarray,
-        use_of_column: np.ndarray,
-        used: np.ndarray,
-        links: np.ndarray,
-        lost: np.ndarray,
-        run_uses: np.ndarray,
+        layout: _Layout,
+        work: _Work,
         half: np.ndarray,
     ) -> None:
         """Add X′R⁻¹X − VKV′ so that it is half + half′. `links` holds V′ = Z′R⁻¹X for the columns that a cow uses."""
+        walk, basis, precision = tables
+        run_column, record_column, node_column, direct_width, positions = layout
+        use_of_column, used, links, lost, run_uses = work
         traits, terms, absorbed_terms, _, parities, _, _, run_effects, record_effects = settle(known, sizes)
         width, absorbed_width = traits * terms, traits * absorbed_terms
         rows = parities * absorbed_width

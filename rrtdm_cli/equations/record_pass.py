@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrtdm_cli.equations.packed import Walk
+from rrtdm_cli.equations.packed import Tables
 from rrtdm_cli.kernels.blocks import clear, triangle
 from rrtdm_cli.kernels.jit import Sizes, prefetch, scratch, settle, shaped, sized
 
@@ -20,29 +20,42 @@ class Unknowns(NamedTuple):
     record: np.ndarray  # (copies, traits)
 
 
+class OwnEffects(NamedTuple):
+    """What each cow brings to her records."""
+
+    loading: np.ndarray  # from her genetic unknowns to her curves
+    absorption: np.ndarray
+
+
+class Kept(NamedTuple):
+    """What a pass leaves beside its sums."""
+
+    weighted: np.ndarray
+    keep: bool
+    own_sums: np.ndarray
+
+
 @sized
 def record_kernel(known: Sizes) -> Callable[..., float]:
     def pass_over_records(
         sizes: Sizes,
         first_cow: int,
         last_cow: int,
-        walk: Walk,
-        basis: np.ndarray,
-        precision: np.ndarray,
-        loading: np.ndarray,
-        absorption: np.ndarray,
+        tables: Tables,
+        cows: OwnEffects,
         values: np.ndarray,
         x: Unknowns,
         out: Unknowns,
-        weighted: np.ndarray,
-        keep: bool,
-        own_sums: np.ndarray,
+        kept: Kept,
     ) -> float:
         """With u = Wx − y, add W′Mu to `out` and return u′Mu.
 
         Empty `values` stand for y = 0, and an empty `absorption` for M = R⁻¹. `weighted` takes Mu: that of all these
         cows' records if `keep`, or else of one cow after another. `own_sums`, unless empty, takes each cow's Z′Mu.
         """
+        walk, basis, precision = tables
+        loading, absorption = cows
+        weighted, keep, own_sums = kept
         traits, terms, absorbed_terms, own_terms, parities, size, _, run_effects, record_effects = settle(known, sizes)
         width, absorbed_width = traits * terms, traits * absorbed_terms
         animal, animal_sum = scratch(size), scratch(size)

@@ -23,7 +23,7 @@ class _ByPart:
         effects = equations.structure.absorbed
         loading = equations.design.on_basis(effects, sizes.own_parities, sizes.absorbed_terms, sizes.absorbed)
         self._arrays, self._lengths = (
-            (*equations.tables, flat_loading(loading)),
+            (equations.tables, flat_loading(loading)),
             absorption_lengths(self._records, sizes),
         )
         self._absorb = absorption_kernel(sizes, equations.datum.large)

@@ -7,11 +7,12 @@ A curve is the coefficients of one trait in one parity. Here they are ordered pa
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from rrtdm_cli.equations.operator import Equations, flat_loading
-from rrtdm_cli.equations.packed import Walk
+from rrtdm_cli.equations.packed import Tables
 from rrtdm_cli.kernels.blocks import (
     clear,
     clear_matrix,
@@ -43,6 +44,29 @@ class Bulls:
     deviations: np.ndarray  # like the cows'
 
 
+class _Part(NamedTuple):
+    """Of the cows at hand."""
+
+    times: np.ndarray  # by point
+    weighted: np.ndarray  # by record, as is `used`
+    used: np.ndarray
+    sire_row: np.ndarray
+
+
+class _Genes(NamedTuple):
+    loading: np.ndarray
+    genetic: np.ndarray
+    parents: np.ndarray
+    mendelian: np.ndarray
+
+
+class _Found(NamedTuple):
+    deviations: np.ndarray
+    tests: np.ndarray
+    last_time: np.ndarray
+    sums: np.ndarray  # by sire; the others are by cow
+
+
 def yield_deviations(equations: Equations, x: np.ndarray, effect: str) -> tuple[Cows, Bulls]:
     """For a direct genetic `effect`. Records with no contemporary from another cow are left out."""
     design, datum, records, families = (
@@ -60,13 +84,8 @@ def yield_deviations(equations: Equations, x: np.ndarray, effect: str) -> tuple[
     deviations, last_time = np.empty((cows, size)), np.full((cows, parities), -np.inf, np.float32)
     tests = np.zeros((cows, parities, traits), np.int32)
     deviate = _deviation_kernel((traits, parities, terms, unknowns), datum.large)
-    tables = (
-        records.walk,
-        np.ascontiguousarray(design.basis[:, design.terms[effect]]),
-        design.precision,
-        records.point_time,
-    )
-    genes = (
+    tables = Tables(records.walk, np.ascontiguousarray(design.basis[:, design.terms[effect]]), design.precision)
+    genes = _Genes(
         flat_loading(design.by_parity(effect)),
         design.genetic.of(x),
         families.parents,
@@ -79,7 +98,8 @@ def yield_deviations(equations: Equations, x: np.ndarray, effect: str) -> tuple[
         used = np.ones(len(weighted), bool) if compared is None else compared[datum.record_levels(str(group), part)]
         sires, row = np.unique(sire[first:last], return_inverse=True)
         sums = np.zeros((len(sires), size * (size + 3) // 2))
-        deviate(first, last, *tables, weighted, used, *genes, row, deviations, tests, last_time, sums)
+        own, found = _Part(records.point_time, weighted, used, row), _Found(deviations, tests, last_time, sums)
+        deviate(first, last, tables, own, genes, found)
         shares[part] = sires, sums, int(np.sum(~used))
 
     equations.residual(x, np.empty_like(x), take=take)
@@ -174,30 +194,17 @@ def _solve_estimable(weights: np.ndarray, sums: np.ndarray, estimable: np.ndarra
 @sized
 def _deviation_kernel(known: Sizes) -> Callable[..., None]:
     def deviate(
-        sizes: Sizes,
-        first_cow: int,
-        last_cow: int,
-        walk: Walk,
-        values: np.ndarray,
-        precision: np.ndarray,
-        times: np.ndarray,
-        weighted: np.ndarray,
-        used: np.ndarray,
-        loading: np.ndarray,
-        genetic: np.ndarray,
-        parents: np.ndarray,
-        mendelian: np.ndarray,
-        sire_row: np.ndarray,
-        deviations: np.ndarray,
-        tests: np.ndarray,
-        last_time: np.ndarray,
-        sums: np.ndarray,
+        sizes: Sizes, first_cow: int, last_cow: int, tables: Tables, part: _Part, genes: _Genes, out: _Found
     ) -> None:
         """`weighted` is R⁻¹ times the residuals, so u = Z′·weighted + S·her own.
 
         A sire's `sums` are ξ, and then B's triangle.
         With G = LL′ and F′F = (dI + L′SL)⁻¹, (I + δSG)⁻¹ = I − (FL′S)′FL′.
         """
+        walk, values, precision = tables
+        times, weighted, used, sire_row = part
+        loading, genetic, parents, mendelian = genes
+        deviations, tests, last_time, sums = out
         traits, parities, terms, unknowns = settle(known, sizes)
         width = traits * terms
         size = parities * width

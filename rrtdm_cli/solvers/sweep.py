@@ -5,6 +5,7 @@ D is kept as the triangle of F, where F′F = D, in single precision: however F 
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,14 @@ _COMPENSATION = 1.4
 _AHEAD = 16  # nodes
 
 
+class _Nodes(NamedTuple):
+    parents: np.ndarray
+    outlets: np.ndarray
+    precision: np.ndarray
+    roots: np.ndarray  # each one's Ψ, which the factorisation turns into F
+    cohort: np.ndarray
+
+
 class Sweep:
     """Also sums the residuals by cohort and adds the cohorts' corrections, while each node is at hand."""
 
@@ -27,7 +36,7 @@ class Sweep:
         """`information` is float32 (nodes, triangle), and is turned into the factors."""
         families, sizes = relationship.families, (relationship.size,)
         self._families, self._copies = families, relationship.copies
-        self._arrays = (families.parents, families.outlets, relationship.precision, information, cohort)
+        self._nodes = _Nodes(families.parents, families.outlets, relationship.precision, information, cohort)
         self._cohorts = int(families.halo.ranks.max(cohort.max(initial=0))) + 1
         self._up, self._down = _up_kernel(sizes, relationship.large), _down_kernel(sizes, relationship.large)
 
@@ -37,14 +46,14 @@ class Sweep:
         def of_part(part: int) -> np.ndarray:
             own = families.copies.of_part(part)
             copies = np.zeros((own.stop - own.start, information.shape[1]))
-            factor(*families.parts[part], *self._arrays[:4], core, copies, int(own.start))
+            factor(*families.parts[part], self._nodes, core, copies, int(own.start))
             return copies
 
         for part, copies in enumerate(threads.stream(of_part, range(len(families.parts)))):
             node = families.copy_node[families.copies.of_part(part)]
             core[node[node >= 0]] += copies[node >= 0]
         families.core_halo.hand_in(core)
-        factor(0, families.owned_core, *self._arrays[:4], core, core, 0)
+        factor(0, families.owned_core, self._nodes, core, core, 0)
         discard(information[families.owned_core : families.core])  # the ghosts' blocks are with their owners
 
     def up(self, r: np.ndarray, z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -53,7 +62,7 @@ class Sweep:
 
         def sweep(first: int, last: int, ready: int, copies: np.ndarray) -> tuple[float, np.ndarray]:
             sums = np.zeros((self._cohorts, r.shape[1]))
-            return self._up(first, last, ready, *self._arrays, r, z, copies, sums), sums
+            return self._up(first, last, ready, self._nodes, r, z, copies, sums), sums
 
         shares = threads.each(lambda part: sweep(*part, part[1], self._copies), families.parts)
         z[: families.core] = 0
@@ -65,9 +74,9 @@ class Sweep:
     def down(self, z: np.ndarray, corrections: np.ndarray) -> float:
         """The second half, plus each cohort's correction. Returns the greatest length of a node's z."""
         parts = self._families.parts
-        squares = [self._down(0, self._families.owned_core, *self._arrays, z, corrections)]
+        squares = [self._down(0, self._families.owned_core, self._nodes, z, corrections)]
         self._families.core_halo.fetch(z)
-        squares += threads.each(lambda part: self._down(*part, *self._arrays, z, corrections), parts)
+        squares += threads.each(lambda part: self._down(*part, self._nodes, z, corrections), parts)
         return float(np.sqrt(max(squares)))
 
 
@@ -91,17 +100,9 @@ def _times_root_transposed(root: np.ndarray, size: int, x: np.ndarray, out: np.n
 @sized
 def _factor_kernel(known: Sizes) -> Callable[..., None]:
     def factor(
-        sizes: Sizes,
-        first: int,
-        last: int,
-        parents: np.ndarray,
-        outlets: np.ndarray,
-        precision: np.ndarray,
-        blocks: np.ndarray,
-        core: np.ndarray,
-        copies: np.ndarray,
-        first_copy: int,
+        sizes: Sizes, first: int, last: int, nodes: _Nodes, core: np.ndarray, copies: np.ndarray, first_copy: int
     ) -> None:
+        parents, outlets, precision, blocks, _ = nodes
         (size,) = settle(known, sizes)
         matrix, root, gain = scratch_matrix(size, size), scratch_matrix(size, size), scratch(triangle(size))
         for node in range(last - 1, first - 1, -1):
@@ -139,11 +140,7 @@ def _up_kernel(known: Sizes) -> Callable[..., float]:
         first: int,
         last: int,
         ready: int,
-        parents: np.ndarray,
-        outlets: np.ndarray,
-        precision: np.ndarray,
-        roots: np.ndarray,
-        cohort: np.ndarray,
+        nodes: _Nodes,
         r: np.ndarray,
         z: np.ndarray,
         copies: np.ndarray,
@@ -153,6 +150,7 @@ def _up_kernel(known: Sizes) -> Callable[..., float]:
 
         z gathers the progeny's shares. Below `ready` it is cleared just before it is needed, which saves a pass.
         """
+        parents, outlets, precision, roots, cohort = nodes
         (size,) = settle(known, sizes)
         t, half, whole = scratch(size), scratch(size), scratch(size)
         r, z, copies, sums = shaped(r, (size,)), shaped(z, (size,)), shaped(copies, (size,)), shaped(sums, (size,))
@@ -194,19 +192,9 @@ def _up_kernel(known: Sizes) -> Callable[..., float]:
 
 @sized
 def _down_kernel(known: Sizes) -> Callable[..., float]:
-    def down(
-        sizes: Sizes,
-        first: int,
-        last: int,
-        parents: np.ndarray,
-        _outlets: np.ndarray,
-        precision: np.ndarray,
-        roots: np.ndarray,
-        cohort: np.ndarray,
-        z: np.ndarray,
-        corrections: np.ndarray,
-    ) -> float:
+    def down(sizes: Sizes, first: int, last: int, nodes: _Nodes, z: np.ndarray, corrections: np.ndarray) -> float:
         """Oldest first: z = D(t + ½d(sire + dam)), with the parents' values as they were before their corrections."""
+        parents, _, precision, roots, cohort = nodes
         (size,) = settle(known, sizes)
         both, half, whole = scratch(size), scratch(size), scratch(size)
         z, corrections = shaped(z, (size,)), shaped(corrections, (size,))
