@@ -83,6 +83,7 @@ class _Curves:
         self.equations, self.effects, self.parts = equations, effects, equations.datum.records.parts
         terms = [self._values(name) for name in effects]
         self._terms, columns = np.unique(np.hstack(terms), axis=1, return_inverse=True)
+        columns = columns.ravel()  # numpy 2.0.0 gives it two axes
         self._columns = dict(zip(effects, np.split(columns, np.cumsum([len(one.T) for one in terms])), strict=False))
         self._parities = max(map(equations.structure.parities_of, effects))
         self._group = equations.structure.model.contemporary_effect
