@@ -1,24 +1,26 @@
 """Who is compared with whom: the contemporary groups, and the mates that each cow meets."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from rrtdm_cli.equations.diagonal import diagonal_blocks
 from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.equations.packed import Walk
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.jit import hot_kernel, scratch
 from rrtdm_cli.solvers.inverses import pseudo_inverses
 
 
-@dataclass(frozen=True)
-class Mates:
-    """The other cows that a cow meets in the levels of the effects that are estimated from them."""
+class _Levels(NamedTuple):
+    """Where a part's runs or records have their copies of an effect."""
 
-    noise: np.ndarray  # float32 (cows, parities): the variance of their mean, as a share of one mate's
-    sibs: np.ndarray  # float32 (cows): the share of them that are her sire's daughters
+    table: np.ndarray
+    column: int
+    by_run: bool
+    first_copy: int
 
 
 def group_inverses(equations: Equations, effect: str) -> np.ndarray:
@@ -37,15 +39,61 @@ def has_contemporary(equations: Equations, effect: str) -> np.ndarray:
     return only_cow == -2
 
 
-def count_mates(equations: Equations) -> Mates:
-    """Over all fixed effects and the contemporary group."""
-    structure, records = equations.structure, equations.datum.records
-    cows = len(records.cow_node)
-    mates = Mates(np.zeros((cows, structure.parities), np.float32), np.zeros(cows, np.float32))
-    for effect in structure.shared:
-        if structure.model.effects[effect].type == "fixed" or effect == structure.model.contemporary_effect:
-            _add_mates(equations, effect, mates)
-    return mates
+def compared_in(equations: Equations) -> list[str]:
+    """The effects whose levels are estimated from a cow's mates: all shared ones but a parent's own."""
+    model = equations.structure.model
+    parents = [model.effects[name].by for name in equations.structure.genetic]
+    return [
+        name
+        for name in equations.structure.shared
+        if model.effects[name].type == "fixed"
+        or model.effects[name].by not in parents
+        or name == model.contemporary_effect
+    ]
+
+
+def mate_noise(equations: Equations) -> np.ndarray:
+    """float32 (cows, parities): the variance of her mates' mean, as a share of one mate's lasting variance."""
+    noise = np.zeros((len(equations.datum.records.cow_node), equations.structure.parities), np.float32)
+    for effect in compared_in(equations):
+        _add_mates(equations, effect, noise)
+    return noise
+
+
+def prior_in_cows(equations: Equations, effect: str) -> float:
+    """How many mates a random level's prior is worth; none if it is fixed."""
+    if equations.design.block_of(effect).type == "fixed":
+        return 0.0
+    return (_lasting_variance(equations) + _residual_variance(equations, effect)) / variance_on_records(
+        equations, effect
+    )
+
+
+def variance_on_records(equations: Equations, effect: str) -> float:
+    """A mean over the days, parities and traits, each trait in residual variances."""
+    design = equations.design
+    terms = design.basis[:, design.terms[effect]] if effect in design.terms else np.ones((1, 1))
+    loading, precision = design.loadings[effect], np.einsum("ctt->ct", design.precision)
+    precision = precision[equations.datum.records.cell[equations.datum.records.records_of(_sample(equations)), 1]]
+    scale = precision.sum(axis=0) / max(np.count_nonzero(precision), 1) / loading.shape[1]
+    return max(
+        float(np.einsum("kl,t,tpku,tplu->", terms.T @ terms / len(terms), scale, loading, loading, optimize=True)),
+        1e-12,
+    )
+
+
+def _lasting_variance(equations: Equations) -> float:
+    structure = equations.structure
+    return sum(variance_on_records(equations, name) for name in structure.absorbed + structure.genetic)
+
+
+def _residual_variance(equations: Equations, effect: str) -> float:
+    """Of the mean of a cow's records in one level."""
+    records, part = equations.datum.records, _sample(equations)
+    first, last = records.cows_of(part)
+    level = equations.datum.record_levels(effect, part)
+    cow = np.repeat(np.arange(first, last), np.diff(records.run_record[records.cow_run[first : last + 1]]))
+    return (1 + np.count_nonzero(np.diff(level) | np.diff(cow))) / max(len(level), 1)
 
 
 def confounded_with_groups(equations: Equations) -> np.ndarray:
@@ -89,49 +137,35 @@ def _taken_up(equations: Equations, fit: Callable[[np.ndarray], np.ndarray]) -> 
     return np.ascontiguousarray(np.linalg.pinv(loading) @ block_diag(*blocks) @ loading)
 
 
-def _add_mates(equations: Equations, effect: str, mates: Mates) -> None:
+def _add_mates(equations: Equations, effect: str, noise: np.ndarray) -> None:
     datum, records = equations.datum, equations.datum.records
     by_run, copies = effect in datum.run_effects, datum.copies(effect)
-    table = (records.run_copy if by_run else records.record_copy, datum.column(effect), by_run)
-    walk = (records.cow_run, records.run_record, records.run_parity, *table)
 
-    def first_copy(part: int) -> int:
-        return int(datum.rows(effect).start + copies.of_part(part).start)
+    def levels(part: int) -> _Levels:
+        first_copy = int(datum.rows(effect).start + copies.of_part(part).start)
+        return _Levels(records.run_copy if by_run else records.record_copy, datum.column(effect), by_run, first_copy)
 
     def count(part: int) -> np.ndarray:
         counts = np.zeros((len(copies.level[copies.of_part(part)]), 2), np.int32)
-        _enter(np.arange(*records.cows_of(part)), *walk, first_copy(part), 1, counts)
+        _count(*records.cows_of(part), records.walk, levels(part), counts)
         return counts
 
     totals = np.zeros((equations.design.block_of(effect).levels + 1, 2), np.int32)
     for part, counts in enumerate(threads.stream(count, records.parts)):
         np.add.at(totals, copies.level[copies.of_part(part)], counts)
     totals[-1] = 2**30  # records without a level have nothing to share
-    prior = _prior_in_cows(equations, effect)
+
+    # The mates' residuals count too. Liu's B has those in the contemporary group already.
+    whole = 1 + _residual_variance(equations, effect) / _lasting_variance(equations)
+    prior, scale = prior_in_cows(equations, effect), whole
+    if effect == equations.structure.model.contemporary_effect:
+        prior, scale = prior / whole, 1.0
 
     def of_part(part: int) -> None:
-        first, last = records.cows_of(part)
-        sire = datum.families.parents[records.cow_node[first:last], 0]
-        sire[sire < datum.families.groups] = -1
-        order, everyone = np.argsort(sire, kind="stable"), totals.take(copies.level[copies.of_part(part)], 0)
-        counts = (everyone, np.zeros_like(everyone), prior)
-        _meet(first + order, sire[order], *walk, first_copy(part), *counts, mates.noise, mates.sibs)
+        everyone = totals.take(copies.level[copies.of_part(part)], 0)
+        _meet(*records.cows_of(part), records.walk, levels(part), everyone, prior, scale, noise)
 
     threads.each(of_part, records.parts)
-
-
-def _prior_in_cows(equations: Equations, effect: str) -> float:
-    """How many mates a random level's prior is worth."""
-    design, structure = equations.design, equations.structure
-
-    def variance(name: str) -> float:
-        terms = design.basis[:, design.terms[name]] if name in design.terms else np.ones((1, 1))
-        loading = design.loadings[name]
-        return float(np.einsum("kl,tpku,tplu->", terms.T @ terms / len(terms), loading, loading) / loading.shape[1])
-
-    if design.block_of(effect).type == "fixed":
-        return 0.0
-    return sum(map(variance, structure.absorbed + structure.direct)) / variance(effect)
 
 
 @hot_kernel
@@ -144,78 +178,45 @@ def _note_cows(levels: np.ndarray, cow_record: np.ndarray, first_cow: int, only_
 
 
 @hot_kernel
-def _enter(
-    cows: np.ndarray,
-    cow_run: np.ndarray,
-    run_record: np.ndarray,
-    run_parity: np.ndarray,
-    table: np.ndarray,
-    column: int,
-    by_run: bool,
-    first_copy: int,
-    step: int,
-    counts: np.ndarray,
-) -> None:
-    """Add `step` to each level's count of cows, and to its count of those who start a lactation in it."""
-    for cow in cows:
+def _count(first: int, last: int, walk: Walk, levels: _Levels, counts: np.ndarray) -> None:
+    """Each copy's cows, and those of them who start a lactation in it."""
+    for cow in range(first, last):
         previous, parity = -1, -1
-        for run in range(cow_run[cow], cow_run[cow + 1]):
-            for row in range(run, run + 1) if by_run else range(run_record[run], run_record[run + 1]):
-                copy = table[row, column] - first_copy
+        for run in range(walk.cow_run[cow], walk.cow_run[cow + 1]):
+            for row in range(run, run + 1) if levels.by_run else range(walk.run_record[run], walk.run_record[run + 1]):
+                copy = levels.table[row, levels.column] - levels.first_copy
                 if copy != previous:
-                    counts[copy, 0] += step
-                    counts[copy, 1] += step * (run_parity[run] != parity)
-                previous, parity = copy, int(run_parity[run])
+                    counts[copy, 0] += 1
+                    counts[copy, 1] += walk.run_parity[run] != parity
+                previous, parity = copy, int(walk.run_parity[run])
 
 
 @hot_kernel
 def _meet(
-    cows: np.ndarray,
-    sires: np.ndarray,
-    cow_run: np.ndarray,
-    run_record: np.ndarray,
-    run_parity: np.ndarray,
-    table: np.ndarray,
-    column: int,
-    by_run: bool,
-    first_copy: int,
-    everyone: np.ndarray,
-    family: np.ndarray,
+    first: int,
+    last: int,
+    walk: Walk,
+    levels: _Levels,
+    counts: np.ndarray,
     prior: float,
+    scale: float,
     noise: np.ndarray,
-    sibs: np.ndarray,
 ) -> None:
-    """In a lactation a cow meets those in her first level, and those who start theirs in her later ones.
-
-    `cows` come sire by sire. Each family is entered in `family`, counted in the same way, and taken out again.
-    """
-    met, related = scratch(noise.shape[1]), scratch(noise.shape[1])
-    start = 0
-    while start < len(cows):
-        stop = start + 1
-        while stop < len(cows) and sires[stop] == sires[start] >= 0:
-            stop += 1
-        _enter(cows[start:stop], cow_run, run_record, run_parity, table, column, by_run, first_copy, 1, family)
-        for cow in cows[start:stop]:
-            met[:] = -1.0
-            previous, parity = -1, -1
-            for run in range(cow_run[cow], cow_run[cow + 1]):
-                for row in range(run, run + 1) if by_run else range(run_record[run], run_record[run + 1]):
-                    copy = table[row, column] - first_copy
-                    if run_parity[run] != parity:
-                        parity = int(run_parity[run])
-                        met[parity], related[parity] = everyone[copy, 0] - 1 + prior, family[copy, 0] - 1
-                    elif copy != previous:
-                        # Mates who are not new to their lactation may still be new to her, in a level that is larger.
-                        met[parity] = max(met[parity] + everyone[copy, 1], everyone[copy, 0] - 1 + prior)
-                        related[parity] = max(related[parity] + family[copy, 1], family[copy, 0] - 1)
-                    previous = copy
-            share, weight = 0.0, 0.0
-            for parity in range(len(met)):
-                if met[parity] >= 0:
-                    noise[cow, parity] += 1 / max(met[parity], 1e-3)
-                    share += min(related[parity], met[parity]) / (met[parity] + 1)
-                    weight += met[parity] / (met[parity] + 1)
-            sibs[cow] = max(sibs[cow], share / max(weight, 1e-300))  # the effects compare much the same cows
-        _enter(cows[start:stop], cow_run, run_record, run_parity, table, column, by_run, first_copy, -1, family)
-        start = stop
+    """In a lactation a cow meets those in her first level, and those who start theirs in her later ones."""
+    met = scratch(noise.shape[1])
+    for cow in range(first, last):
+        met[:] = -1.0
+        previous, parity = -1, -1
+        for run in range(walk.cow_run[cow], walk.cow_run[cow + 1]):
+            for row in range(run, run + 1) if levels.by_run else range(walk.run_record[run], walk.run_record[run + 1]):
+                copy = levels.table[row, levels.column] - levels.first_copy
+                if walk.run_parity[run] != parity:
+                    parity = int(walk.run_parity[run])
+                    met[parity] = counts[copy, 0] - 1 + prior
+                elif copy != previous:
+                    # Mates who are not new to their lactation may still be new to her, in a level that is larger.
+                    met[parity] = max(met[parity] + counts[copy, 1], counts[copy, 0] - 1 + prior)
+                previous = copy
+        for parity in range(len(met)):
+            if met[parity] >= 0:
+                noise[cow, parity] += scale / max(met[parity], 1e-3)

@@ -3,10 +3,13 @@
 Youngest first, each parent gains ¼(Ψ⁻¹ + δI + ¼V)⁻¹, where Ψ is the animal's own and its progeny's information and V
 the error covariance of the other parent. Oldest first, the animal gains (δI + ¼(V_sire + V_dam))⁻¹, where each V leaves
 out the animal's own message. The inverse of the total is the prediction error covariance.
+
+With maternal effects an animal has more unknowns than its genetic ones, and a matrix T takes the place of each ½.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,16 +26,57 @@ from rrtdm_cli.kernels.blocks import (
     unpack,
 )
 from rrtdm_cli.kernels.jit import Sizes, inline, scratch, scratch_matrix, settle, shaped, sized
-from rrtdm_cli.pedigree.families import Families
+from rrtdm_cli.proofs.full_sibs import FAMILY, NO_VARIANCE, SIB, Links, Network
+
+_NEGLIGIBLE_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
-class Relatives:
-    """What Liu's method leaves out. Zeros give his method."""
+class Unknowns:
+    """An animal's: its genetic ones, then its lasting maternal ones, then what its dam's own add to its records."""
 
-    sib_share: np.ndarray  # float32 by node: the part of her comparisons that is with her sire's other daughters
-    inbreeding: np.ndarray  # float32 by node
-    confounded: np.ndarray  # Q (unknowns, unknowns): the part of a sire's curves that such comparisons cannot show
+    genetic: int
+    from_dam: np.ndarray  # (the last kind, the first two), with orthonormal rows
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """Where each kind ends."""
+        return self.genetic, self.from_dam.shape[1], sum(self.from_dam.shape)
+
+    @property
+    def transmissions(self) -> np.ndarray:
+        """T′ from a sire, from a dam and from a family."""
+        genetic, own, size = self.sizes
+        matrices = np.zeros((3, size, size))
+        matrices[:, :genetic, :genetic] = np.multiply.outer([0.5, 0.5, 1], np.eye(genetic))
+        matrices[1, :own, own:], matrices[2, own:, own:] = self.from_dam.T, np.eye(size - own)
+        return matrices
+
+    def widen(self, matrix: np.ndarray) -> np.ndarray:
+        """A map of the genetic unknowns onto themselves, as one of all, which leaves the lasting ones as they are."""
+        genetic, own, size = self.sizes
+        wide = np.eye(size)
+        wide[:genetic, :genetic] = matrix
+        wide[own:, own:] = self.from_dam @ wide[:own, :own] @ self.from_dam.T
+        return wide
+
+
+class Relatives(NamedTuple):
+    """What Liu's method leaves out, by row. Zeros give his method."""
+
+    lost: np.ndarray  # float32 (rows, 2): the part of its message to each parent that related mates cancel
+    shared: np.ndarray  # float32 (rows, 2): τ, the part of each parent's error that its mates have too
+    inbreeding: np.ndarray  # float32
+    confounded: np.ndarray  # Q (unknowns, unknowns): the part of a parent's curves that such comparisons cannot show
+
+
+class _Messages(NamedTuple):
+    """All triangles."""
+
+    information: np.ndarray
+    to_sire: np.ndarray
+    to_dam: np.ndarray
+    daughters: np.ndarray  # in the core: what was sent ahead
 
 
 @dataclass(frozen=True)
@@ -45,50 +89,55 @@ class Passed:
 
 
 def pass_messages(
-    families: Families, information: np.ndarray, functions: np.ndarray, relatives: Relatives, large: bool
-) -> Passed:
-    """`information` starts as each node's own, and is used up. `functions` is (functions, unknowns), of length 1."""
-    sizes, core, parts = (functions.shape[1],), families.core, [(0, families.core), *families.parts]
-    pedigree = (
-        families.groups,
-        families.parents,
-        families.mendelian_variance,
-        relatives.sib_share,
-        relatives.confounded,
-    )
+    network: Network,
+    unknowns: Unknowns,
+    information: np.ndarray,
+    functions: np.ndarray,
+    relatives: Relatives,
+    large: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The last three of `Passed`. `information` starts as each row's own, and is used up.
+
+    `functions` is (functions, unknowns), of length 1.
+    """
+    core, links, width = network.core, network.links, information.shape[1]
     to_sire, to_dam = np.zeros(information.shape, information.dtype), np.zeros(information.shape, information.dtype)
-    daughters = np.zeros((core, information.shape[1]))
-    messages = (information, daughters, to_sire, to_dam)
-    send, receive = _up_kernel(sizes, large), _down_kernel(sizes, large)
+    messages = _Messages(information, to_sire, to_dam, daughters := np.zeros((core, width)))
+    tables = (unknowns.transmissions, relatives, messages)
+    send, receive = _up_kernel(unknowns.sizes, large), _down_kernel(unknowns.sizes, large)
 
     def gather(ahead: bool) -> np.ndarray:
         """What the parts send to the core."""
-        gathered = np.zeros((core, information.shape[1]))
+        gathered = np.zeros((core, width))
 
         def of_part(part: int) -> np.ndarray:
-            own = families.copies.of_part(part)
-            copies = np.zeros((own.stop - own.start, information.shape[1]))
-            send(*families.parts[part], ahead, *pedigree, *messages, families.outlets, copies, int(own.start))
+            own = network.copies.of_part(part)
+            copies = np.zeros((own.stop - own.start, width))
+            send(*network.parts[part], ahead, links, *tables, copies, int(own.start))
             return copies
 
-        for part, copies in enumerate(threads.stream(of_part, range(len(families.parts)))):
-            node = families.copy_node[families.copies.of_part(part)]
-            gathered[node[node >= 0]] += copies[node >= 0]
+        for part, copies in enumerate(threads.stream(of_part, range(len(network.parts)))):
+            row = network.copies.level[network.copies.of_part(part)]
+            gathered[row[row >= 0]] += copies[row >= 0]
         return gathered
 
-    after_own = left_unknown(information, functions, large)
     # A dam's message must allow for her mate, whose daughters are spread over all parts. So theirs are sent ahead.
     daughters += gather(ahead=True)
-    send(0, core, True, *pedigree, *messages, families.outlets, daughters, 0)
+    send(0, core, True, links, *tables, daughters, 0)
+    information[links.kind == FAMILY] = 0
     information[:core] += gather(ahead=False)
-    send(0, core, False, *pedigree, *messages, np.full((core, 2), -1, np.int32), daughters, 0)
+    send(0, core, False, links._replace(outlets=np.full((core, 2), -1, np.int32)), *tables, daughters, 0)
 
-    after_progeny = left_unknown(information, functions, large)
-    after_all = np.empty_like(after_own)
-    arrays = (*pedigree, relatives.inbreeding, information, to_sire, to_dam, functions, after_all)
-    receive(*parts[0], *arrays)
-    threads.each(lambda part: receive(*part, *arrays), parts[1:])
-    return Passed(after_own, after_progeny, after_all, daughters)
+    after_progeny = left_unknown(information, functions, large).take(network.row, 0)
+    after_all = np.empty((len(network), len(functions)), information.dtype)
+    receive(0, core, links, *tables, functions, after_all)
+    threads.each(lambda part: receive(*part, links, *tables, functions, after_all), network.parts)
+    in_core = network.row[: np.searchsorted(network.row, core)]
+    return (
+        after_progeny,
+        after_all.take(network.row, 0),
+        daughters[in_core, : unknowns.genetic * (unknowns.genetic + 1) // 2],
+    )
 
 
 def left_unknown(information: np.ndarray, functions: np.ndarray, large: bool) -> np.ndarray:
@@ -129,6 +178,21 @@ def _unknown_kernel(known: Sizes) -> Callable[..., None]:
     return forms
 
 
+@inline
+def _sandwich(outer: np.ndarray, matrix: np.ndarray, size: int, work: np.ndarray) -> None:
+    """matrix = outer′ · matrix · outer."""
+    multiply(matrix, outer, size, size, size, work)
+    multiply_transposed(outer, work, size, size, size, matrix)
+
+
+@inline
+def _add_sampling(links: Links, row: int, genetic: int, own: int, size: int, matrix: np.ndarray) -> None:
+    """The variance that is left given both parents."""
+    for j in range(size):
+        no_dam = j < own or links.parents[row, 1] < 0
+        matrix[j, j] += links.mendelian[row] if j < genetic else 1.0 if no_dam else NO_VARIANCE
+
+
 @sized
 def _up_kernel(known: Sizes) -> Callable[..., None]:
     def send(
@@ -136,75 +200,81 @@ def _up_kernel(known: Sizes) -> Callable[..., None]:
         first: int,
         last: int,
         ahead: bool,
-        groups: int,
-        parents: np.ndarray,
-        mendelian: np.ndarray,
-        sib_share: np.ndarray,
-        confounded: np.ndarray,
-        information: np.ndarray,
-        daughters: np.ndarray,
-        to_sire: np.ndarray,
-        to_dam: np.ndarray,
-        outlets: np.ndarray,
+        links: Links,
+        transmissions: np.ndarray,
+        relatives: Relatives,
+        messages: _Messages,
         copies: np.ndarray,
         first_copy: int,
     ) -> None:
         """With N = δI + ¼V, the message is ¼(N⁻¹ − N⁻¹(N⁻¹ + Ψ)⁻¹N⁻¹), and N⁻¹ = dI − ¼d²(V⁻¹ + ¼dI)⁻¹.
 
-        `ahead`, only sires get a message. A sire who is reached through a copy has gathered nothing yet,
-        so what he knows is taken from `daughters`, less the message that went ahead. With τ her share of sibs, a
-        daughter tells her sire only of (I − (1 − √(1 − τ))Q) times his curves.
+        `ahead`, only sires get a message, and the families on the way to them. A sire who is reached through a copy
+        has gathered nothing yet, so what he knows is taken from `daughters`, less the message that went ahead. If the
+        part τ of a message is lost, it tells only of (I − (1 − √(1 − τ))Q) times the parent's curves.
         """
-        (size,) = settle(known, sizes)
+        genetic, own, size = settle(known, sizes)
         n_inverse, total = scratch_matrix(size, size), scratch_matrix(size, size)
-        root, half, row, packed = (
-            scratch_matrix(size, size),
-            scratch_matrix(size, size),
-            scratch(size),
-            scratch(triangle(size)),
-        )
-        information, daughters = shaped(information, (triangle(size),)), shaped(daughters, (triangle(size),))
-        confounded = shaped(confounded, (size,))
-        for node in range(last - 1, first - 1, -1):
-            if _is_zero(information[node], size):
+        root, half = scratch_matrix(size, size), scratch_matrix(size, size)
+        line, packed = scratch(size), scratch(triangle(size))
+        information = shaped(messages.information, (triangle(size),))
+        daughters, confounded = shaped(messages.daughters, (triangle(size),)), shaped(relatives.confounded, (size,))
+        parents, outlets, to_sire, to_dam = links.parents, links.outlets, messages.to_sire, messages.to_dam
+        transmissions = shaped(transmissions, (size, size))
+        for row in range(last - 1, first - 1, -1):
+            if ahead and links.kind[row] == FAMILY and row < len(daughters):
+                for j in range(triangle(size)):
+                    information[row, j] = daughters[row, j]
+            if _is_zero(information[row], size):
                 continue
-            d = 1.0 / mendelian[node]
-            sent = False
-            for side in range(0 if ahead else 1, -1, -1):
-                parent, mate, outlet = parents[node, side], parents[node, 1 - side], outlets[node, side]
-                if parent < groups:
+            d, is_sib, sent = 1.0 / links.mendelian[row], links.kind[row] == SIB, False
+            for side in range(0 if ahead and not is_sib else 1, -1, -1):
+                parent, mate, outlet = parents[row, side], parents[row, 1 - side], outlets[row, side]
+                if parent < 0:
                     continue
                 clear_matrix(n_inverse, size, size)
-                if mate >= groups:
+                if mate >= 0:
                     for j in range(triangle(size)):
-                        packed[j] = information[mate, j] - (to_dam[node, j] if sent and outlets[node, 1] < 0 else 0.0)
-                    if side == 1 and outlets[node, 0] >= 0:
+                        packed[j] = information[mate, j] - (to_dam[row, j] if sent and outlets[row, 1] < 0 else 0.0)
+                    if side == 1 and outlets[row, 0] >= 0:
                         for j in range(triangle(size)):
-                            packed[j] += daughters[mate, j] - to_sire[node, j]
+                            packed[j] += daughters[mate, j] - to_sire[row, j]
                     unpack(packed, size, n_inverse)
                     for j in range(size):
-                        n_inverse[j, j] += 1.0 + 0.25 * d
-                    invert(n_inverse, size, row)
-                unpack(information[node], size, total)
+                        n_inverse[j, j] += 1.0 if size > genetic else 1.0 + 0.25 * d
+                    invert(n_inverse, size, line)
+                if size > genetic:
+                    _sandwich(transmissions[1 - side], n_inverse, size, half)
+                    _add_sampling(links, row, genetic, own, size, n_inverse)
+                    invert(n_inverse, size, line)
+                else:
+                    for i in range(size):
+                        for j in range(size):
+                            n_inverse[i, j] = (d if i == j else 0.0) - 0.25 * d * d * n_inverse[i, j]
+                unpack(information[row], size, total)
                 for i in range(size):
                     for j in range(size):
-                        n_inverse[i, j] = (d if i == j else 0.0) - 0.25 * d * d * n_inverse[i, j]
                         total[i, j] += n_inverse[i, j]
-                inverse_root(total, size, 0.5, root)
+                inverse_root(total, size, 0.25, root)
                 multiply(root, n_inverse, size, size, size, half)
                 multiply_transposed(half, half, size, size, size, total)
+                square = 1.0 if is_sib or size > genetic else 0.25
                 for i in range(size):
                     for j in range(size):
-                        total[i, j] = 0.25 * (n_inverse[i, j] - total[i, j])
-                if side == 0 and sib_share[node] > 0:
-                    hidden = 1.0 - np.sqrt(1.0 - sib_share[node])
+                        total[i, j] = square * (n_inverse[i, j] - total[i, j])
+                if size > genetic:
+                    for i in range(size):
+                        for j in range(size):
+                            root[i, j] = transmissions[2 if is_sib else side, j, i]
+                    _sandwich(root, total, size, half)
+                if abs(relatives.lost[row, side]) > _NEGLIGIBLE_SHARE:
+                    hidden = 1.0 - np.sqrt(1.0 - relatives.lost[row, side])
                     for i in range(size):
                         for j in range(size):
                             root[i, j] = (1.0 if i == j else 0.0) - hidden * confounded[i, j]
-                    multiply(total, root, size, size, size, half)
-                    multiply_transposed(root, half, size, size, size, total)
+                    _sandwich(root, total, size, half)
                 pack(total, size, packed)
-                message = to_dam[node] if side else to_sire[node]
+                message = to_dam[row] if side else to_sire[row]
                 for j in range(triangle(size)):
                     message[j] = packed[j]
                 if outlet >= 0:
@@ -224,74 +294,101 @@ def _down_kernel(known: Sizes) -> Callable[..., None]:
         sizes: Sizes,
         first: int,
         last: int,
-        groups: int,
-        parents: np.ndarray,
-        mendelian: np.ndarray,
-        sib_share: np.ndarray,
-        confounded: np.ndarray,
-        inbreeding: np.ndarray,
-        information: np.ndarray,
-        to_sire: np.ndarray,
-        to_dam: np.ndarray,
+        links: Links,
+        transmissions: np.ndarray,
+        relatives: Relatives,
+        messages: _Messages,
         functions: np.ndarray,
         out: np.ndarray,
     ) -> None:
-        """Leaves each node's total in `information`.
+        """Leaves each row's total in `information`, and in `to_sire` the error that the total's inverse lacks.
 
-        Her records reduce her sire's error by the factor K = PEV · prior⁻¹, but not where she is compared with his
-        other daughters: with τ their share, the factor is K + τ(I − K)Q. Related parents' errors are correlated, by
-        their relationship 2F times what is unknown of each.
+        Ψ tells not of the animal u but of o = u − Σ τQ · ½ parent, since its mates have that much of each parent's
+        error too. With U = ¼V for each parent, A = var(u) = δI + ΣU, X = cov(o, u) = A − QΣτU and O = var(o), the error
+        is A − X′O⁻¹X + X′O⁻¹(O⁻¹ + Ψ)⁻¹O⁻¹X. Related parents' errors are correlated, by their relationship 2F times
+        what is unknown of each.
         """
-        (size,) = settle(known, sizes)
-        of_sire, of_dam, prior = scratch_matrix(size, size), scratch_matrix(size, size), scratch_matrix(size, size)
-        error, k, half = scratch_matrix(size, size), scratch_matrix(size, size), scratch_matrix(size, size)
-        row, packed = scratch(size), scratch(triangle(size))
-        information, confounded = shaped(information, (triangle(size),)), shaped(confounded, (size,))
-        for node in range(first, last):
+        genetic, own, size = settle(known, sizes)
+        error, prior, work = scratch_matrix(size, size), scratch_matrix(size, size), scratch_matrix(size, size)
+        once, twice, link = scratch_matrix(size, size), scratch_matrix(size, size), scratch_matrix(size, size)
+        total, line, packed = scratch_matrix(size, size), scratch(size), scratch(triangle(size))
+        information, beyond = (
+            shaped(messages.information, (triangle(size),)),
+            shaped(messages.to_sire, (triangle(size),)),
+        )
+        confounded, transmissions = shaped(relatives.confounded, (size,)), shaped(transmissions, (size, size))
+        for row in range(first, last):
+            is_sib, unknown_in_sire = links.kind[row] == SIB, 0.0
+            clear_matrix(prior, size, size)
+            clear_matrix(once, size, size)
+            clear_matrix(twice, size, size)
             for side in range(2):
-                parent = parents[node, side]
-                if parent < groups:
-                    clear_matrix(error, size, size)
-                else:
-                    message = to_dam[node] if side else to_sire[node]
-                    for j in range(triangle(size)):
-                        packed[j] = information[parent, j] - message[j]
-                    unpack(packed, size, error)
-                    invert(error, size, row)
+                parent, share = links.parents[row, side], relatives.shared[row, side]
+                if parent < 0:
+                    continue
+                message = messages.to_dam[row] if side else messages.to_sire[row]
+                for j in range(triangle(size)):
+                    packed[j] = information[parent, j] - message[j]
+                unpack(packed, size, error)
+                invert(error, size, line)
+                unpack(beyond[parent], size, work)
                 for i in range(size):
                     for j in range(size):
-                        of_sire[i, j], of_dam[i, j] = of_dam[i, j] if side else 0.0, error[i, j]
+                        error[i, j] += work[i, j]
+                related = relatives.inbreeding[row] * min(unknown_in_sire, 1.0)
+                for i in range(genetic):
+                    unknown_in_sire += error[i, i] / genetic
+                    for j in range(genetic):
+                        prior[i, j] += related * error[i, j]
+                if size > genetic:
+                    _sandwich(transmissions[2 if is_sib else side], error, size, work)
+                square = 1.0 if is_sib or size > genetic else 0.25
+                for i in range(size):
+                    for j in range(size):
+                        prior[i, j] += square * error[i, j]
+                        once[i, j] += square * share * error[i, j]
+                        twice[i, j] += square * share * share * error[i, j]
+            _add_sampling(links, row, genetic, own, size, prior)
+
+            shares = abs(relatives.shared[row, 0]) + abs(relatives.shared[row, 1]) > _NEGLIGIBLE_SHARE
+            shares = shares and not _is_zero(information[row], size)
             for i in range(size):
                 for j in range(size):
-                    prior[i, j] = (mendelian[node] if i == j else 0.0) + 0.25 * (of_sire[i, j] + of_dam[i, j])
-            if inbreeding[node] > 0:
-                unknown = 0.0
-                for j in range(size):
-                    unknown += of_sire[j, j] / size
+                    total[i, j] = prior[i, j]
+            if shares:
+                multiply(confounded, once, size, size, size, link)
+                multiply(confounded, twice, size, size, size, work)
                 for i in range(size):
                     for j in range(size):
-                        prior[i, j] += inbreeding[node] * min(unknown, 1.0) * of_dam[i, j]
-            invert(prior, size, row)
-            unpack(information[node], size, error)
+                        twice[i, j] = work[j, i]
+                multiply(confounded, twice, size, size, size, work)
+                for i in range(size):
+                    for j in range(size):
+                        total[i, j] += work[i, j] - link[i, j] - link[j, i]
+                for i in range(size):
+                    for j in range(size):
+                        link[i, j] = prior[i, j] - link[i, j]
+            invert(total, size, line)
+            unpack(information[row], size, error)
             for i in range(size):
                 for j in range(size):
-                    error[i, j] += prior[i, j]
-            pack(error, size, information[node])
-            invert(error, size, row)
-            if sib_share[node] > 0:
-                # (K + E)V(K + E)′ − KVK′ is the symmetric part of EV(2K + E)′. All but V are held transposed.
-                multiply(prior, error, size, size, size, k)
-                multiply_transposed(confounded, k, size, size, size, half)
+                    error[i, j] += total[i, j]
+            pack(error, size, information[row])
+            invert(error, size, line)
+            clear_matrix(work, size, size)
+            if shares:
+                multiply(total, link, size, size, size, once)
+                multiply(error, once, size, size, size, twice)
                 for i in range(size):
                     for j in range(size):
-                        extra = sib_share[node] * (confounded[j, i] - half[i, j])
-                        prior[i, j], k[i, j] = 2.0 * k[i, j] + extra, 0.25 * extra
-                multiply(of_sire, prior, size, size, size, half)
-                multiply_transposed(k, half, size, size, size, prior)
+                        twice[i, j] -= link[i, j]
+                multiply_transposed(once, twice, size, size, size, work)
                 for i in range(size):
                     for j in range(size):
-                        error[i, j] += prior[i, j]
+                        work[i, j] += prior[i, j] - error[i, j]
+                        error[i, j] += work[i, j]
+            pack(work, size, beyond[row])
             for number in range(len(functions)):
-                out[node, number] = quadratic_form(error, size, functions[number])
+                out[row, number] = quadratic_form(error, size, functions[number])
 
     return receive

@@ -4,7 +4,8 @@ B = Z′R⁻¹Z − Σ Z′R⁻¹X H⁺ X′R⁻¹Z over her contemporary groups
 that those curves hold, Ψ = L′(B⁻¹ + N)⁻¹L. For a maternal effect, a dam's own records are those of her young.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -24,56 +25,100 @@ from rrtdm_cli.kernels.blocks import (
 from rrtdm_cli.kernels.jit import Sizes, scratch, scratch_matrix, settle, shaped, sized
 from rrtdm_cli.model.bases import effect_values
 from rrtdm_cli.proofs.contemporaries import group_inverses
+from rrtdm_cli.proofs.full_sibs import Network
+from rrtdm_cli.proofs.messages import Unknowns
 
 # Of a herd mate's genetic variance, what a known sire leaves open: Mendelian sampling and the dam's quarter.
 _UNKNOWN_IN_A_MATE = 0.75
 
 
-def own_information(equations: Equations, mate_noise: np.ndarray | None, dtype: type) -> np.ndarray:
-    """(nodes, triangle).
+def own_information(
+    equations: Equations, network: Network, mate_noise: np.ndarray | None, dtype: type
+) -> tuple[Unknowns, np.ndarray]:
+    """An animal's unknowns, and Ψ on them as a triangle for each row of the `network`.
 
     With `mate_noise`, her herd mates' lasting errors count too. They do not average out over her test days, as Liu's B
-    has them do: the mean of n mates adds 1/n of their variance to N.
+    has them do: the mean of n mates adds 1/n of their variance to N. A record then also stays whole, as one piece of
+    information on the sum of an animal's direct effects and its dam's maternal ones, unless another dam reared it.
     """
-    structure, design = equations.structure, equations.design
+    structure, size = equations.structure, equations.design.genetic.size
     effects = structure.model.effects
-    information: np.ndarray = np.zeros(
-        (design.genetic.levels, design.genetic.size * (design.genetic.size + 1) // 2), dtype
-    )
     # By column of IDs, the genetic effects and the random ones that belong to that animal.
     columns = dict.fromkeys(effects[name].by[0] for name in structure.genetic)
-    owned = {
-        column: [name for name, keys in effects.items() if keys.type != "fixed" and keys.by == [column]]
-        for column in ["animal", *columns]
-    }
-    curves = _Curves(equations, [name for names in owned.values() for name in names], mate_noise)
+    genetic, lasting = (
+        {
+            column: [name for name in structure.model.effects_of(kind) if effects[name].by == [column]]
+            for column in ["animal", *columns]
+        }
+        for kind in ("genetic", "random")
+    )
+    curves = _Curves(equations, [name for column in genetic for name in genetic[column] + lasting[column]], mate_noise)
+
+    by_own_dam = (
+        {} if mate_noise is None else {c: _by_own_dam(equations, genetic[c][0]) for c in columns if c != "animal"}
+    )
+    maternal = [column for column, own in by_own_dam.items() if own.any() and structure.direct]
+    whole = np.all([by_own_dam[column] for column in maternal], axis=0) if maternal else None
+    unknowns = Unknowns(size, np.empty((0, size)))
+    if maternal:
+        of_dam, of_nursing = ([name for column in maternal for name in kind[column]] for kind in (genetic, lasting))
+        left, values, right = np.linalg.svd(curves.target(of_dam, of_nursing), full_matrices=False)
+        kept = values > 1e-9 * values[0]
+        unknowns = Unknowns(size, right[kept])
+    information: np.ndarray = np.zeros((len(network), math.comb(unknowns.sizes[-1] + 1, 2)), dtype)
+
+    def add(target: np.ndarray, named: list[str], cows: np.ndarray | None) -> None:
+        for nodes, blocks in threads.stream(curves.reader(target, named, None, cows), curves.parts):
+            information[network.row[nodes], : blocks.shape[1]] += blocks
+
+    if maternal:
+        unrecorded = np.zeros((len(left), unknowns.sizes[1] - size))
+        target = np.hstack([curves.loading(genetic["animal"]), unrecorded, (left * values)[:, kept]])
+        add(target, genetic["animal"] + of_dam + of_nursing, whole)
     for column in columns:
-        genetic = [name for name in owned[column] if name in structure.genetic]
+        cows = ~whole if whole is not None and column in ("animal", *maternal) else None
         if column == "animal":
-            noise = curves.covariance([name for name in curves.effects if name not in genetic])
-            for nodes, blocks in threads.stream(curves.reader(curves.loading(genetic), noise, None), curves.parts):
-                information[nodes] += blocks
+            add(curves.loading(genetic[column]), genetic[column], cows)
         else:
-            _add_from_young(curves, genetic, [name for name in owned[column] if name not in genetic], information)
-    return information
+            for dams, blocks in _from_young(curves, genetic[column], lasting[column], cows):
+                information[network.row[dams], : blocks.shape[1]] += blocks
+    return unknowns, information
 
 
-def _add_from_young(curves: "_Curves", genetic: list[str], lasting: list[str], information: np.ndarray) -> None:
+def _by_own_dam(equations: Equations, effect: str) -> np.ndarray:
+    """For each cow, whether all her records have her dam as their level of a genetic effect."""
+    datum, records = equations.datum, equations.datum.records
+    dam = datum.families.parents[records.cow_node, 1]
+
+    def of_part(part: int) -> np.ndarray:
+        first, last = records.cows_of(part)
+        level = datum.record_levels(effect, part)
+        starts = records.run_record[records.cow_run[first:last]] - records.records_of(part).start
+        return (np.minimum.reduceat(level, starts) == dam[first:last]) & (
+            np.maximum.reduceat(level, starts) == dam[first:last]
+        )
+
+    return np.concatenate(threads.each(of_part, records.parts)) & (dam >= datum.families.groups)
+
+
+def _from_young(
+    curves: "_Curves", genetic: list[str], lasting: list[str], cows: np.ndarray | None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Sum over the young for the dam's genetic and lasting effects together, and then absorb the latter."""
-    target = np.hstack([curves.loading(genetic), *(curves.loading([name]) for name in lasting)])
-    noise = curves.covariance([name for name in curves.effects if name not in genetic + lasting])
+    target = curves.target(genetic, lasting)
     size, whole = curves.loading(genetic).shape[1], target.shape[1]
     dams = np.unique(curves.equations.datum.copies(genetic[0]).level)
     sums = np.zeros((len(dams), whole * (whole + 1) // 2))
-    for nodes, blocks in threads.stream(curves.reader(target, noise, genetic[0]), curves.parts):
+    for nodes, blocks in threads.stream(curves.reader(target, genetic + lasting, genetic[0], cows), curves.parts):
         np.add.at(sums, np.searchsorted(dams, nodes), blocks)
-    for span in threads.spans(len(dams), 1 << 12):
-        own, matrices = dams[slice(*span)], symmetric(sums[slice(*span)])
+    informed = np.flatnonzero((dams >= 0) & sums.any(axis=1))
+    for span in threads.spans(len(informed), 1 << 12):
+        matrices = symmetric(sums[informed[slice(*span)]])
         link = matrices[:, size:, :size]
         kept = matrices[:, :size, :size] - link.mT @ np.linalg.solve(
             matrices[:, size:, size:] + np.eye(whole - size), link
         )
-        information[own[own >= 0]] += kept[own >= 0][:, *np.tril_indices(size)]
+        yield dams[informed[slice(*span)]], kept[:, *np.tril_indices(size)]
 
 
 class _Curves:
@@ -103,6 +148,10 @@ class _Curves:
                 loading[:, :, column] += design.loadings[name][:, :, term].swapaxes(0, 1)
         return flat_loading(loading.reshape(self._parities, -1, loading.shape[-1]))
 
+    def target(self, genetic: list[str], lasting: list[str]) -> np.ndarray:
+        """The loading on one animal's genetic unknowns, and then on those of its lasting effects."""
+        return np.hstack([self.loading(genetic), *(self.loading([name]) for name in lasting)])
+
     def covariance(self, effects: list[str]) -> np.ndarray:
         """Those on different animals are taken as independent."""
         model, size = (
@@ -117,9 +166,13 @@ class _Curves:
         return sum((self.loading(names) @ self.loading(names).T for names in together.values()), np.zeros((size, size)))
 
     def reader(
-        self, target: np.ndarray, noise: np.ndarray, by: str | None
+        self, target: np.ndarray, named: list[str], by: str | None, chosen: np.ndarray | None
     ) -> Callable[[int], tuple[np.ndarray, np.ndarray]]:
-        """For a part: the nodes that `by` names, or else the cows' own, and Ψ on `target` for each."""
+        """For a part: the nodes that `by` names, or else the cows' own, and Ψ on `target` for each.
+
+        `target` holds the `named` effects, and the others are noise. Only the `chosen` cows count, or all if None.
+        """
+        noise = self.covariance([name for name in self.effects if name not in named])
         equations, datum, group = self.equations, self.equations.datum, self._group
         records, traits = datum.records, equations.design.sizes.traits
         terms = np.ascontiguousarray(self._terms)
@@ -144,6 +197,9 @@ class _Curves:
                     np.searchsorted(records.cow_run, starts[:-1], "right") - 1,
                     of_run[starts[:-1] - starts[0]],
                 )
+            runs = np.column_stack([starts[:-1], starts[1:]])
+            if chosen is not None:
+                runs, nodes, cows = runs[chosen[cows]], nodes[chosen[cows]], cows[chosen[cows]]
             spread = np.zeros((len(cows), equations.structure.parities))
             if self._mate_noise is not None:
                 spread = np.sqrt(self._mate_noise[cows], dtype=float)
@@ -162,7 +218,7 @@ class _Curves:
             )
             out = np.empty((len(nodes), target.shape[1] * (target.shape[1] + 1) // 2))
             tables = (records.walk, terms, equations.design.precision, group_terms, inverses)
-            inform(starts, *tables, *place, np.ascontiguousarray(target), noise, of_mates, spread, *work, out)
+            inform(runs, *tables, *place, np.ascontiguousarray(target), noise, of_mates, spread, *work, out)
             return nodes, out
 
         return of_part
@@ -186,7 +242,7 @@ class _Curves:
 def _information_kernel(known: Sizes) -> Callable[..., None]:
     def inform(
         sizes: Sizes,
-        first_run: np.ndarray,
+        runs: np.ndarray,
         walk: Walk,
         values: np.ndarray,
         precision: np.ndarray,
@@ -215,11 +271,11 @@ def _information_kernel(known: Sizes) -> Callable[..., None]:
         group_values, inverses = shaped(group_values, (group_terms,)), shaped(inverses, (group_width, group_width))
         links, entries, target = shaped(links, (group_width, rows)), shaped(entries, (3,)), shaped(target, (size,))
         noise, of_mates = shaped(noise, (rows,)), shaped(of_mates, (rows,))
-        for unit in range(len(first_run) - 1):
+        for unit in range(len(runs)):
             clear_matrix(b, rows, rows)
             clear(row_spread, rows)
             count = 0
-            for run in range(first_run[unit], first_run[unit + 1]):
+            for run in range(runs[unit, 0], runs[unit, 1]):
                 parity = min(int(walk.run_parity[run]), parities - 1)
                 clear_matrix(run_sum, width, width)
                 for place in range(walk.run_record[run], walk.run_record[run + 1]):

@@ -4,10 +4,12 @@ import numpy as np
 
 from rrtdm_cli.equations.design import Design
 from rrtdm_cli.equations.operator import Equations
-from rrtdm_cli.proofs.contemporaries import confounded_with_fixed, confounded_with_groups, count_mates
+from rrtdm_cli.kernels import vectors
+from rrtdm_cli.proofs.comparisons import Levels, compare
+from rrtdm_cli.proofs.contemporaries import confounded_with_fixed, confounded_with_groups, mate_noise
 from rrtdm_cli.proofs.expressions import Published
-from rrtdm_cli.proofs.genetic_level import add_level_error
-from rrtdm_cli.proofs.messages import Passed, Relatives, pass_messages
+from rrtdm_cli.proofs.full_sibs import make_network
+from rrtdm_cli.proofs.messages import Passed, Relatives, left_unknown, pass_messages
 from rrtdm_cli.proofs.own_information import own_information
 
 
@@ -17,33 +19,64 @@ def unit_functions(design: Design, published: Published) -> np.ndarray:
     return functions / np.maximum(np.linalg.norm(functions, axis=1, keepdims=True), 1e-300)
 
 
-def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndarray | None) -> Passed:
-    """Liu's method, or with each animal's `inbreeding` the adjusted one."""
-    datum = equations.datum
-    sib_share, related = np.zeros((2, len(datum.families)), np.float32)
-    relatives, mate_noise = Relatives(sib_share, related, np.eye(functions.shape[1])), None
-    if inbreeding is not None:
-        mates = count_mates(equations)
-        mate_noise, sib_share[datum.records.cow_node], related[datum.families.node] = (
-            mates.noise,
-            mates.sibs,
-            inbreeding,
-        )
-        relatives = Relatives(sib_share, related, confounded_with_groups(equations))
-    dtype = precision_for(equations)
-    passed = pass_messages(
-        datum.families, own_information(equations, mate_noise, dtype), functions, relatives, datum.large
-    )
-    if inbreeding is not None and equations.structure.model.effects_of("fixed"):
-        hidden = np.einsum("fi,ij,fj->f", functions, confounded_with_fixed(equations), functions)
-        add_level_error(datum, passed, np.clip(hidden, 0, 1))
-    return passed
+def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndarray | None) -> tuple[Passed, int]:
+    """Liu's method, or with each animal's `inbreeding` the adjusted one; and the cows that are beyond the latter."""
+    datum, adjusted = equations.datum, inbreeding is not None
+    network = make_network(datum.families, join_sibs=adjusted)
+    noise = mate_noise(equations) if adjusted else None
+    unknowns, information = own_information(equations, network, noise, precision_for(equations))
+    padded = np.pad(functions, [(0, 0), (0, unknowns.sizes[-1] - unknowns.genetic)])
+
+    def unknown_after_own() -> np.ndarray:
+        return left_unknown(information, padded, datum.large).take(network.row, 0)
+
+    after_own, levels, beyond = unknown_after_own(), None, 0
+    if inbreeding is None:
+        none = np.zeros((len(network), 2), np.float32)
+        relatives = Relatives(none, none, np.zeros(len(network), np.float32), np.eye(unknowns.genetic))
+    else:
+        varying = np.flatnonzero(functions.any(axis=1)) if functions.any() else np.zeros(1, int)
+        best_known = varying[after_own[:: max(1, len(after_own) >> 16), varying].mean(axis=0).argmin()]
+        by_node = np.zeros(len(after_own), np.float32)
+        by_node[datum.families.node] = inbreeding
+        weights = np.maximum(1 / np.maximum(after_own[:, best_known], 1e-9, dtype=float) - 1, 0) * functions.any()
+        found = compare(equations, network, weights, by_node)
+        confounded = unknowns.widen(confounded_with_groups(equations))
+        relatives = Relatives(found.lost, found.shared, found.inbreeding, confounded)
+        levels, beyond = found.levels, found.in_closed_herds
+        if found.own is not None:
+            information *= found.own[:, None]
+            after_own = unknown_after_own()
+        del noise, weights, by_node
+    passed = Passed(after_own, *pass_messages(network, unknowns, information, padded, relatives, datum.large))
+    if levels:
+        _add_level_errors(equations, functions, levels, passed.after_all)
+    return passed, beyond
+
+
+def _add_level_errors(equations: Equations, functions: np.ndarray, levels: Levels, unknown: np.ndarray) -> None:
+    taken_up = (confounded_with_fixed(equations), confounded_with_groups(equations))
+    hidden = np.clip(np.einsum("fi,cij,fj->cf", functions, taken_up, functions), 0, 1).astype(np.float32)
+    for piece in vectors.pieces(len(unknown)):
+        # With less information h falls and var(μ) rises, both in proportion, so the error goes with the reliability.
+        known = np.clip((1 - unknown[piece]) / np.maximum(levels.reliability[piece], 1e-9), 0, 1)
+        unknown[piece] += levels.errors[piece] @ hidden * known
 
 
 def approximation_bytes(equations: Equations, functions: int) -> int:
-    size, records = equations.design.genetic.size, equations.datum.records
-    per_node = np.dtype(precision_for(equations)).itemsize * 3 * (size * (size + 1) // 2 + functions)
-    return int((per_node + 60) * len(equations.datum.families) + sum(array.nbytes for array in records.walk))
+    """The messages take most, unless the model is so small that the comparisons do."""
+    structure, records, effects = equations.structure, equations.datum.records, equations.structure.model.effects
+    maternal = [name for name in structure.genetic if name not in structure.direct]
+    lasting = [
+        name for name in structure.model.effects_of("random") if effects[name].by in [effects[m].by for m in maternal]
+    ]
+    size = equations.design.genetic.size + structure.size(*maternal, *lasting)
+    block = np.dtype(precision_for(equations)).itemsize * (size * (size + 1) // 2 + functions)
+    nodes = len(equations.datum.families)
+    comparisons = 300 * nodes + 4 * len(records.values)
+    return int(
+        (block + 100) * nodes + max(2 * block * nodes, comparisons) + sum(array.nbytes for array in records.walk)
+    )
 
 
 def precision_for(equations: Equations) -> type:

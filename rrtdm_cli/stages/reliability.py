@@ -52,7 +52,7 @@ def build(job: Job, folder: Path) -> Entries:
         approximation_bytes(equations, len(functions)), what, "use a larger machine, or `reliability: false`"
     )
     inbreeding = pedigree_column(job, "inbreeding").to_numpy()
-    passed = approximate(equations, functions, None if method == "mtedc" else inbreeding)
+    passed, _ = approximate(equations, functions, None if method == "mtedc" else inbreeding)
 
     unknown, standard_errors = passed.after_all, None
     if method == "exact":

@@ -3,8 +3,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.proofs.contemporaries import count_mates
+from rrtdm_cli.proofs.contemporaries import mate_noise
 from rrtdm_cli.proofs.expressions import published_values
+from rrtdm_cli.proofs.full_sibs import make_network
 from rrtdm_cli.proofs.own_information import own_information
 from tests.reference import proofs, results
 from tests.reference.equations import node_names, packed
@@ -59,9 +60,8 @@ def test_own_information_is_lius(tmp_path, monkeypatch, seed):
     monkeypatch.setattr(threads, "part_count", lambda length, least: 4)
     job, equations = packed(case := plain_case(seed), tmp_path)
     dense, loading = DenseModel(case), equations.design.loading("genetic")
-    for name, found in zip(
-        node_names(job, equations, dense), own_information(equations, None, np.float64), strict=True
-    ):
+    _, information = own_information(equations, make_network(equations.datum.families, False), None, np.float64)
+    for name, found in zip(node_names(job, equations, dense), information, strict=True):
         wanted = loading.T @ proofs.own_information(dense, name) @ loading
         np.testing.assert_allclose(found, wanted[np.tril_indices(len(wanted))], atol=1e-8)
 
@@ -83,7 +83,7 @@ def test_mates_are_counted_in_closed_groups(tmp_path):
     case = plain_case(0)
     case.model["effects"]["test_day"] = {"type": "fixed", "by": ["herd", "parity"]}
     job, equations = packed(case, tmp_path)
-    dense, mates, sire = DenseModel(case), count_mates(equations), {row["animal"]: row["sire"] for row in case.pedigree}
+    dense, noise = DenseModel(case), mate_noise(equations)
     for cow, name in enumerate(node_names(job, equations, dense)[equations.datum.records.cow_node]):
         groups = {(row["herd"], row["parity"]) for row in dense.rows if row["animal"] == name}
         met = {
@@ -91,11 +91,7 @@ def test_mates_are_counted_in_closed_groups(tmp_path):
             for herd, parity in groups
         }
         for parity, others in met.items():
-            assert mates.noise[cow, parity - 1] == pytest.approx(1 / max(len(others), 1e-3))
-        sibs = sum(
-            sum(sire[one] == sire[name] in sire for one in others) / (len(others) + 1) for others in met.values()
-        )
-        assert mates.sibs[cow] == pytest.approx(sibs / sum(len(others) / (len(others) + 1) for others in met.values()))
+            assert noise[cow, parity - 1] == pytest.approx(1 / max(len(others), 1e-3))
 
 
 def test_adjusted_halves_lius_error_in_a_small_population(rrtdm, tmp_path):
