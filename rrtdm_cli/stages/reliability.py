@@ -1,5 +1,6 @@
 """The reliability of every published value."""
 
+import logging
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -13,6 +14,7 @@ from rrtdm_cli.kernels import threads
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.progress import progress
 from rrtdm_cli.proofs.daughter_equivalents import daughter_contributions, heritabilities
+from rrtdm_cli.proofs.exact_cost import exact_is_cheap
 from rrtdm_cli.proofs.expressions import published_values
 from rrtdm_cli.proofs.messages import Passed
 from rrtdm_cli.proofs.reliability import approximate, approximation_bytes, unit_functions
@@ -28,6 +30,9 @@ from rrtdm_cli.storage.results import number_table, pieces, write_parquet
 
 FORMAT = 1
 
+log = logging.getLogger(__name__)
+_CLOSED_SHARE = 0.01  # of the cows; a national population has some odd herds
+
 
 def jobs(config: Config) -> list[str | None]:
     return [name for name, model in config.models.items() if config.reliability.enabled and model.effects_of("genetic")]
@@ -36,7 +41,7 @@ def jobs(config: Config) -> list[str | None]:
 def inputs(job: Job) -> Inputs:
     keys = ("traits", "effects", "expressions", "contemporary_group")
     settings = {f"models.{job.name}.{key}": getattr(job.model, key) for key in keys}
-    settings |= {"time": job.config.time, "reliability": job.config.reliability}
+    settings |= {"time": job.config.time, "reliability": job.config.reliability.model_dump(exclude={"warn"})}
     return Inputs(settings, stages=["params", "peddys", "datum"])
 
 
@@ -44,6 +49,9 @@ def build(job: Job, folder: Path) -> Entries:
     structure, datum, covariances = job.config.structure(str(job.name)), load_datum(job), load_covariances(job)
     equations = Equations(structure, make_design(structure, covariances, datum), datum, 1.0)
     published, method = published_values(structure), job.config.reliability.method
+    if method == "auto":
+        method = "exact" if exact_is_cheap(equations) else "adjusted"
+        log.info("reliability %s: `auto` takes the method `%s` for equations of this size", job.name, method)
     functions, what = (
         unit_functions(equations.design, published),
         f"{job.config.file}: reliability: {method} for {job.name}",
@@ -52,11 +60,22 @@ def build(job: Job, folder: Path) -> Entries:
         approximation_bytes(equations, len(functions)), what, "use a larger machine, or `reliability: false`"
     )
     inbreeding = pedigree_column(job, "inbreeding").to_numpy()
-    passed, _ = approximate(equations, functions, None if method == "mtedc" else inbreeding)
+    passed, in_closed_herds = approximate(equations, functions, None if method == "mtedc" else inbreeding)
+    many = in_closed_herds >= _CLOSED_SHARE * len(datum.records.cow_node)
+    if method == "adjusted" and many and job.config.reliability.warn:
+        log.warning(
+            "reliability %s: %s recorded animals are in closed, inbred herds, too many for `adjusted` to follow their "
+            "drift, so their reliabilities may be 0.1 to 0.3 too high; use `reliability.method: sampling`, or accept "
+            "this with `reliability.warn: false`",
+            job.name,
+            f"{in_closed_herds:,}",
+        )
 
     unknown, standard_errors = passed.after_all, None
     if method == "exact":
-        blocks = genetic_inverse_blocks(equations, what, "use the method `adjusted` or `sampling`", groups=False)
+        blocks = genetic_inverse_blocks(
+            equations, what, "set `reliability.method` to `adjusted` or `sampling`", groups=False
+        )
         unknown = np.einsum("fi,nif->nf", functions, blocks @ functions.T)
     elif method == "sampling":
         require_memory(
@@ -96,7 +115,7 @@ def build(job: Job, folder: Path) -> Entries:
     return {
         "method": method,
         "heritabilities": dict(zip(published.names, heritability.tolist(), strict=True)),
-        "counts": {"animals": len(node), "sires_with_daughters": len(informed)},
+        "counts": {"animals": len(node), "sires_with_daughters": len(informed), "in_closed_herds": in_closed_herds},
     }
 
 

@@ -30,9 +30,10 @@ class Switchable(Section):
 
 
 class Reliability(Switchable):
-    method: Literal["adjusted", "mtedc", "exact", "sampling"] = "adjusted"
+    method: Literal["auto", "adjusted", "mtedc", "exact", "sampling"] = "auto"
     samples: Annotated[int, Field(ge=2)] = 100
     seed: Count = 1
+    warn: bool = True
 
 
 class OfficialBulls(Section):
