@@ -20,7 +20,9 @@ from rrtdm_cli.proofs.related_mates import Contrasts, Lineages
 
 _LARGE_LEVEL = 200  # cows; a further fixed effect with so many a level hardly compares relatives with each other
 _LEAST_CONTRAST = 1e-3
-_CLOSED_HERD_COWS, _CLOSED_HERD_INBREEDING = 30, 0.07
+# These decide only whether to warn. A national population has some odd herds.
+_CLOSED_HERD_COWS, _CLOSED_HERD_INBREEDING, _CLOSED_SHARE = 30, 0.07, 0.01
+_FEW_FAMILIES = 0.075
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,14 @@ class Levels:
 
 
 @dataclass(frozen=True)
+class Doubts:
+    """Signs of the designs in which this approximation is known to be poor."""
+
+    in_closed_herds: int = 0  # the cows of herds whose drift is not allowed for
+    few_families: bool = False  # whether well-recorded cows are mostly compared with one or two other families
+
+
+@dataclass(frozen=True)
 class Comparisons:
     # By row; the last three are those of `Relatives`.
     own: np.ndarray | None  # the part of its own information that is left, if the records are of its young
@@ -39,7 +49,7 @@ class Comparisons:
     shared: np.ndarray
     inbreeding: np.ndarray
     levels: Levels | None  # None without fixed effects
-    in_closed_herds: int  # the cows of herds whose drift is not allowed for
+    doubts: Doubts
 
 
 def compare(equations: Equations, network: Network, weights: np.ndarray, inbreeding: np.ndarray) -> Comparisons:
@@ -47,7 +57,8 @@ def compare(equations: Equations, network: Network, weights: np.ndarray, inbreed
     datum, structure = equations.datum, equations.structure
     cows = _recorded(equations, weights)
     lineages, fixed = Lineages(network, cows, weights), structure.model.effects_of("fixed")
-    recent, kept, levels, closed = lineages.recent_inbreeding(inbreeding), Contrasts.whole(len(network)), None, 0
+    recent, kept = lineages.recent_inbreeding(inbreeding), Contrasts.whole(len(network))
+    levels, doubts = None, Doubts()
     if fixed and cows.weight.max() > 1e-9:
         sizes = {name: equations.design.block_of(name).levels for name in fixed}
         finest = max(fixed, key=lambda name: (name == structure.model.contemporary_effect, sizes[name]))
@@ -69,13 +80,15 @@ def compare(equations: Equations, network: Network, weights: np.ndarray, inbreed
         before, after = (_one_trait(network, own, recent, datum.large) for own in (weights, restored))
         errors[:, 1] += (before - after)[:, 0] + (herd_errors(herds, restored, whole, datum.large) if herds else 0)
         levels = Levels(errors, before)
-        closed = _in_closed_herds(equations, cows, cohorts, herds, inbreeding) if herds else 0
+        if herds:
+            closed = _in_closed_herds(equations, cows, cohorts, herds, inbreeding)
+            doubts = Doubts(closed, _among_few_families(network, cows, kept))
     for name in compared_in(equations):
         if name not in fixed:
             found = lineages.in_levels(members_of(equations, name), prior_in_cows(equations, name))
             kept = Contrasts(*(old * np.clip(new, 0, 1) for old, new in zip(kept, found, strict=True)))
     own = None if structure.direct else kept.own
-    return Comparisons(own, 1 - kept.by_parent, 1 - kept.by_link, recent, levels, closed)
+    return Comparisons(own, 1 - kept.by_parent, 1 - kept.by_link, recent, levels, doubts)
 
 
 def _recorded(equations: Equations, weights: np.ndarray) -> Recorded:
@@ -103,7 +116,7 @@ def _beyond_levels(lineages: Lineages, effects: list[Members], cohorts: Cohorts,
             wide -= counted * np.maximum(wide - narrow, 0)
     own, by_parent = (np.minimum((fine[k] + _LEAST_CONTRAST) / (coarse[k] + _LEAST_CONTRAST), 1) for k in range(2))
     # Error variances add, where information multiplies.
-    return Contrasts(own, by_parent, np.clip(1 + fine.by_link - coarse.by_link, 0, 2))
+    return Contrasts(own, by_parent, np.clip(1 + (fine.by_link - coarse.by_link) / np.maximum(coarse.by_link, 1), 0, 2))
 
 
 def _one_trait(network: Network, weights: np.ndarray, inbreeding: np.ndarray, large: bool) -> np.ndarray:
@@ -127,4 +140,13 @@ def _in_closed_herds(
         excess -= (
             np.bincount(herds.of_cow, cohort_variances(equations.datum.families.without_groups(), cows, cohorts)) / 2
         )
-    return int(size[(excess > 0) & (size >= _CLOSED_HERD_COWS)].sum())
+    count = int(size[(excess > 0) & (size >= _CLOSED_HERD_COWS)].sum())
+    return count if count >= _CLOSED_SHARE * len(cows.node) else 0
+
+
+def _among_few_families(network: Network, cows: Recorded, kept: Contrasts) -> bool:
+    """If the share τ of a cow's mates are her family, and the others come in families of that size, the error of those
+    families' mean is τ(1 − τ) that of one. It is left out, and counts the more, the more her records tell."""
+    row = network.row[cows.node]
+    shared = np.clip((1 - kept.by_link[row]).sum(axis=1) / np.where(network.links.kind[row] == SIB, 1, 2), 0, 1)
+    return bool(np.mean(shared * (1 - shared) * cows.weight / (1 + cows.weight)) > _FEW_FAMILIES)

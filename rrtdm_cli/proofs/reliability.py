@@ -5,7 +5,7 @@ import numpy as np
 from rrtdm_cli.equations.design import Design
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.kernels import vectors
-from rrtdm_cli.proofs.comparisons import Levels, compare
+from rrtdm_cli.proofs.comparisons import Doubts, Levels, compare
 from rrtdm_cli.proofs.contemporaries import confounded_with_fixed, confounded_with_groups, mate_noise
 from rrtdm_cli.proofs.expressions import Published
 from rrtdm_cli.proofs.full_sibs import make_network
@@ -19,8 +19,8 @@ def unit_functions(design: Design, published: Published) -> np.ndarray:
     return functions / np.maximum(np.linalg.norm(functions, axis=1, keepdims=True), 1e-300)
 
 
-def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndarray | None) -> tuple[Passed, int]:
-    """Liu's method, or with each animal's `inbreeding` the adjusted one; and the cows that are beyond the latter."""
+def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndarray | None) -> tuple[Passed, Doubts]:
+    """Liu's method, or with each animal's `inbreeding` the adjusted one."""
     datum, adjusted = equations.datum, inbreeding is not None
     network = make_network(datum.families, join_sibs=adjusted)
     noise = mate_noise(equations) if adjusted else None
@@ -30,7 +30,7 @@ def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndar
     def unknown_after_own() -> np.ndarray:
         return left_unknown(information, padded, datum.large).take(network.row, 0)
 
-    after_own, levels, beyond = unknown_after_own(), None, 0
+    after_own, levels, doubts = unknown_after_own(), None, Doubts()
     if inbreeding is None:
         none = np.zeros((len(network), 2), np.float32)
         relatives = Relatives(none, none, np.zeros(len(network), np.float32), np.eye(unknowns.genetic))
@@ -43,15 +43,15 @@ def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndar
         found = compare(equations, network, weights, by_node)
         confounded = unknowns.widen(confounded_with_groups(equations))
         relatives = Relatives(found.lost, found.shared, found.inbreeding, confounded)
-        levels, beyond = found.levels, found.in_closed_herds
+        levels, doubts = found.levels, found.doubts
         if found.own is not None:
             information *= found.own[:, None]
             after_own = unknown_after_own()
-        del noise, weights, by_node
+        del noise, weights, by_node, found
     passed = Passed(after_own, *pass_messages(network, unknowns, information, padded, relatives, datum.large))
     if levels:
         _add_level_errors(equations, functions, levels, passed.after_all)
-    return passed, beyond
+    return passed, doubts
 
 
 def _add_level_errors(equations: Equations, functions: np.ndarray, levels: Levels, unknown: np.ndarray) -> None:

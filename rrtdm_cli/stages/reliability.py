@@ -1,6 +1,5 @@
 """The reliability of every published value."""
 
-import logging
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -12,7 +11,8 @@ from rrtdm_cli.equations.design import make_design
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.model.schema.config import Config
-from rrtdm_cli.progress import progress
+from rrtdm_cli.progress import log, progress
+from rrtdm_cli.proofs.comparisons import Doubts
 from rrtdm_cli.proofs.daughter_equivalents import daughter_contributions, heritabilities
 from rrtdm_cli.proofs.exact_cost import exact_is_cheap
 from rrtdm_cli.proofs.expressions import published_values
@@ -29,9 +29,6 @@ from rrtdm_cli.storage.memory import require_memory
 from rrtdm_cli.storage.results import number_table, pieces, write_parquet
 
 FORMAT = 1
-
-log = logging.getLogger(__name__)
-_CLOSED_SHARE = 0.01  # of the cows; a national population has some odd herds
 
 
 def jobs(config: Config) -> list[str | None]:
@@ -60,15 +57,14 @@ def build(job: Job, folder: Path) -> Entries:
         approximation_bytes(equations, len(functions)), what, "use a larger machine, or `reliability: false`"
     )
     inbreeding = pedigree_column(job, "inbreeding").to_numpy()
-    passed, in_closed_herds = approximate(equations, functions, None if method == "mtedc" else inbreeding)
-    many = in_closed_herds >= _CLOSED_SHARE * len(datum.records.cow_node)
-    if method == "adjusted" and many and job.config.reliability.warn:
+    passed, doubts = approximate(equations, functions, None if method == "mtedc" else inbreeding)
+    designs = _doubtful_designs(doubts) if method == "adjusted" else {}
+    for design in designs.values() if job.config.reliability.warn else ():
         log.warning(
-            "reliability %s: %s recorded animals are in closed, inbred herds, too many for `adjusted` to follow their "
-            "drift, so their reliabilities may be 0.1 to 0.3 too high; use `reliability.method: sampling`, or accept "
-            "this with `reliability.warn: false`",
+            "reliability %s: %s, so `adjusted` may be up to 0.3 too high; "
+            "set `reliability.method` to `sampling`, or accept this with `reliability.warn: false`",
             job.name,
-            f"{in_closed_herds:,}",
+            design,
         )
 
     unknown, standard_errors = passed.after_all, None
@@ -114,8 +110,9 @@ def build(job: Job, folder: Path) -> Entries:
         np.save(folder / "arrays" / f"{name}.npy", array)
     return {
         "method": method,
+        "doubts": list(designs),
         "heritabilities": dict(zip(published.names, heritability.tolist(), strict=True)),
-        "counts": {"animals": len(node), "sires_with_daughters": len(informed), "in_closed_herds": in_closed_herds},
+        "counts": {"animals": len(node), "sires_with_daughters": len(informed)},
     }
 
 
@@ -132,6 +129,17 @@ def load_daughter_information(job: Job, nodes: np.ndarray) -> np.ndarray:
 def load_unknown_after_own(job: Job) -> np.ndarray:
     """(cows, published values): 1 − the reliability from her own records alone."""
     return load_array(job.folder("reliability") / "arrays" / "own.npy")
+
+
+def _doubtful_designs(doubts: Doubts) -> dict[str, str]:
+    designs = {
+        "closed_herds": (
+            doubts.in_closed_herds,
+            f"{doubts.in_closed_herds:,} recorded animals are in closed, inbred herds",
+        ),
+        "few_families": (doubts.few_families, "most animals are compared with only one or two other families"),
+    }
+    return {name: words for name, (found, words) in designs.items() if found}
 
 
 def _sources(passed: Passed, heritability: np.ndarray, nodes: np.ndarray) -> list[np.ndarray]:

@@ -1,10 +1,13 @@
 """Seeded populations in which relatives are compared with each other, which is what approximate reliabilities miss."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag, cholesky, lapack
 
+from tests.reference.mixed_model import relationships
 from tests.reference.random_models import Case
 
 
@@ -47,6 +50,23 @@ DESIGNS = {
     "litter effect": Scheme(herds=4, dams=12, years=4, litter=8, replaced=0.5, effects=("litter",)),
     "herd by sire effect": Scheme(herds=4, dams=60, sires=4, own_sires=True, effects=("herd_sire",)),
     "sire model": Scheme(herds=20, dams=30, sires=3, own_sires=True, effects=("sire_model",)),
+    "natural service, 100 herds": Scheme(herds=100, dams=20, sires=1, own_sires=True, records=3),
+}
+# By the name of the doubt that each should raise.
+BEYOND_ADJUSTED = {
+    "closed_herds": replace(DESIGNS["closed herds"], herds=60),
+    "few_families": Scheme(
+        herds=12,
+        dams=40,
+        litter=2,
+        replaced=0,
+        sires=2,
+        service=1,
+        own_sires=True,
+        records=3,
+        litters_a_group=3,
+        heritability=0.5,
+    ),
 }
 
 
@@ -109,3 +129,24 @@ def _model(scheme):
     if "sire_model" in scheme.effects:
         effects["genetic"]["by"], covariances["genetic"] = ["sire"], genetic / 4
     return {"traits": ["y"], "effects": effects, "covariances": covariances, "residual": 8.5 - genetic}
+
+
+def inverse_reliabilities(case: Case) -> np.ndarray:
+    """(animals by name, genetic effects) for a `bred_case`, from the dense inverse of Henderson's equations."""
+    model, index = case.model, {row["animal"]: number for number, row in enumerate(case.pedigree)}
+    rows = [case.pedigree[index[row["animal"]]] | row for row in case.records]
+    columns, priors = [], []
+    for key, covariance in [*model["covariances"].items(), *[("group", np.inf)] * ("group" in model["effects"])]:
+        for name in key.split("+"):
+            keys = model["effects"][name]
+            cells = [tuple(row[column] for column in keys["by"]) for row in rows]
+            is_genetic = keys["type"] == "genetic"
+            levels = [(animal,) for animal in index] if is_genetic else dict.fromkeys(cells)
+            number = {level: place for place, level in enumerate(levels)}
+            columns.append(sparse.eye_array(len(number), format="csr")[[number[cell] for cell in cells]])
+        among = np.linalg.inv(relationships(case.pedigree)) if is_genetic else np.eye(len(number))
+        priors.append(np.kron(np.linalg.inv(np.atleast_2d(covariance)), among))
+    design, variances = sparse.hstack(columns), np.diag(np.atleast_2d(next(iter(model["covariances"].values()))))
+    root = lapack.dtrtri(cholesky((design.T @ design).toarray() / model["residual"] + block_diag(*priors)))[0]
+    errors = np.square(root[: len(variances) * len(index)]).sum(axis=1).reshape(len(variances), -1).T
+    return np.maximum(1 - errors / variances, 0)[np.argsort(list(index))]
