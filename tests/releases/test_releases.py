@@ -1,5 +1,6 @@
 """What each release stored still opens, and every name that it had is still there."""
 
+import json
 import shutil
 
 import numpy as np
@@ -30,7 +31,11 @@ def test_a_stored_evaluation_runs_to_the_same_names_and_values(rrtdm, release, t
     now, stored = (pq.read_table(tmp_path / name / "export/milk/ebv.parquet") for name in ("results", "stored"))
     assert now["animal"] == stored["animal"]
     np.testing.assert_allclose(now["milk_lactation"], stored["milk_lactation"], atol=0.5)  # 0.001 genetic SD
-    np.testing.assert_allclose(now["milk_lactation_rel"], stored["milk_lactation_rel"], atol=1e-3)
+    # Exact reliabilities now; a release that stored approximate ones is only as close as they were.
+    approximate = json.loads((tmp_path / "stored/reliability/milk/manifest.json").read_text())["method"] != "exact"
+    np.testing.assert_allclose(
+        now["milk_lactation_rel"], stored["milk_lactation_rel"], atol=0.08 if approximate else 1e-3
+    )
 
 
 def test_stored_results_serve_as_a_start_and_as_the_last_evaluation(rrtdm, release, tmp_path):
