@@ -14,7 +14,7 @@ from rrtdm_cli.proofs.cohorts import Cohorts, Recorded, cohort_variances, find_c
 from rrtdm_cli.proofs.contemporaries import compared_in, prior_in_cows
 from rrtdm_cli.proofs.full_sibs import SIB, Network
 from rrtdm_cli.proofs.herds_apart import Herds, herds_apart
-from rrtdm_cli.proofs.level_members import Members, members_by_class, members_of
+from rrtdm_cli.proofs.level_members import members_by_class, members_of
 from rrtdm_cli.proofs.messages import Relatives, Unknowns, pass_messages
 from rrtdm_cli.proofs.related_mates import Contrasts, Lineages
 
@@ -22,7 +22,7 @@ _LARGE_LEVEL = 200  # cows; a further fixed effect with so many a level hardly c
 _LEAST_CONTRAST = 1e-3
 # These decide only whether to warn. A national population has some odd herds.
 _CLOSED_HERD_COWS, _CLOSED_HERD_INBREEDING, _CLOSED_SHARE = 30, 0.07, 0.01
-_FEW_FAMILIES = 0.075
+_FEW_FAMILIES = 0.06
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,10 @@ def compare(equations: Equations, network: Network, weights: np.ndarray, inbreed
         cohorts = find_cohorts(datum, cows, members)
         herds = herds_apart(datum, cows, cohorts) if structure.direct else None
         small = [name for name in fixed if name != finest and sizes[name] * _LARGE_LEVEL > len(cows.node)]
-        kept = _beyond_levels(lineages, [members, *(members_of(equations, name) for name in small)], cohorts, herds)
+        fine = lineages.in_levels(members)
+        for name in small:
+            fine = Contrasts(*map(np.minimum, fine, lineages.in_levels(members_of(equations, name))))
+        kept = _beyond_levels(lineages, fine, cohorts, herds)
         within = links_within_cows(equations, finest, members, cohorts)
         del members
 
@@ -82,7 +85,7 @@ def compare(equations: Equations, network: Network, weights: np.ndarray, inbreed
         levels = Levels(errors, before)
         if herds:
             closed = _in_closed_herds(equations, cows, cohorts, herds, inbreeding)
-            doubts = Doubts(closed, _among_few_families(network, cows, kept))
+            doubts = Doubts(closed, _among_few_families(network, cows, fine, kept))
     for name in compared_in(equations):
         if name not in fixed:
             found = lineages.in_levels(members_of(equations, name), prior_in_cows(equations, name))
@@ -101,11 +104,8 @@ def _recorded(equations: Equations, weights: np.ndarray) -> Recorded:
     return Recorded(node, (weights[node] * (level >= 0) / np.bincount(level + 1)[level + 1]).astype(np.float32))
 
 
-def _beyond_levels(lineages: Lineages, effects: list[Members], cohorts: Cohorts, herds: Herds | None) -> Contrasts:
+def _beyond_levels(lineages: Lineages, fine: Contrasts, cohorts: Cohorts, herds: Herds | None) -> Contrasts:
     """The contrasts within the effects' levels, as against those within cohorts and herds."""
-    fine = lineages.in_levels(effects[0])
-    for members in effects[1:]:
-        fine = Contrasts(*map(np.minimum, fine, lineages.in_levels(members)))
     coarse = lineages.in_cohorts(cohorts.of_cow)
     if herds and herds.unexplained.max() > _LEAST_CONTRAST:
         links, home = lineages.network.links, np.zeros(len(lineages.network), np.int32)
@@ -144,9 +144,10 @@ def _in_closed_herds(
     return count if count >= _CLOSED_SHARE * len(cows.node) else 0
 
 
-def _among_few_families(network: Network, cows: Recorded, kept: Contrasts) -> bool:
+def _among_few_families(network: Network, cows: Recorded, fine: Contrasts, kept: Contrasts) -> bool:
     """If the share τ of a cow's mates are her family, and the others come in families of that size, the error of those
     families' mean is τ(1 − τ) that of one. It is left out, and counts the more, the more her records tell."""
     row = network.row[cows.node]
-    shared = np.clip((1 - kept.by_link[row]).sum(axis=1) / np.where(network.links.kind[row] == SIB, 1, 2), 0, 1)
-    return bool(np.mean(shared * (1 - shared) * cows.weight / (1 + cows.weight)) > _FEW_FAMILIES)
+    parents = np.where(network.links.kind[row] == SIB, 1, 2)
+    family, uncounted = (np.clip((1 - one.by_link[row]).sum(axis=1) / parents, 0, 1) for one in (fine, kept))
+    return bool(np.mean(uncounted * (1 - family) * cows.weight / (1 + cows.weight)) > _FEW_FAMILIES)
