@@ -43,9 +43,10 @@ class Doubts:
 
 @dataclass(frozen=True)
 class Comparisons:
-    # By row; the last three are those of `Relatives`.
+    # By row; the last four are those of `Relatives`.
     own: np.ndarray | None  # the part of its own information that is left, if the records are of its young
     lost: np.ndarray
+    lost_ahead: np.ndarray
     shared: np.ndarray
     inbreeding: np.ndarray
     levels: Levels | None  # None without fixed effects
@@ -58,7 +59,7 @@ def compare(equations: Equations, network: Network, weights: np.ndarray, inbreed
     cows = _recorded(equations, weights)
     lineages, fixed = Lineages(network, cows, weights), structure.model.effects_of("fixed")
     recent, kept = lineages.recent_inbreeding(inbreeding), Contrasts.whole(len(network))
-    levels, doubts = None, Doubts()
+    in_all, levels, doubts = kept.by_parent, None, Doubts()
     if fixed and cows.weight.max() > 1e-9:
         sizes = {name: equations.design.block_of(name).levels for name in fixed}
         finest = max(fixed, key=lambda name: (name == structure.model.contemporary_effect, sizes[name]))
@@ -69,7 +70,7 @@ def compare(equations: Equations, network: Network, weights: np.ndarray, inbreed
         fine = lineages.in_levels(members)
         for name in small:
             fine = Contrasts(*map(np.minimum, fine, lineages.in_levels(members_of(equations, name))))
-        kept = _beyond_levels(lineages, fine, cohorts, herds)
+        in_all, kept = np.minimum(fine.by_parent, 1), _beyond_levels(lineages, fine, cohorts, herds)
         within = links_within_cows(equations, finest, members, cohorts)
         del members
 
@@ -89,9 +90,10 @@ def compare(equations: Equations, network: Network, weights: np.ndarray, inbreed
     for name in compared_in(equations):
         if name not in fixed:
             found = lineages.in_levels(members_of(equations, name), prior_in_cows(equations, name))
+            in_all = in_all * np.minimum(found.by_parent, 1)
             kept = Contrasts(*(old * np.clip(new, 0, 1) for old, new in zip(kept, found, strict=True)))
     own = None if structure.direct else kept.own
-    return Comparisons(own, 1 - kept.by_parent, 1 - kept.by_link, recent, levels, doubts)
+    return Comparisons(own, 1 - kept.by_parent, 1 - in_all, 1 - kept.by_link, recent, levels, doubts)
 
 
 def _recorded(equations: Equations, weights: np.ndarray) -> Recorded:
@@ -126,7 +128,7 @@ def _one_trait(network: Network, weights: np.ndarray, inbreeding: np.ndarray, la
         np.zeros((len(network), 2), np.float32),
     )
     information[network.row, 0] = weights
-    relatives = Relatives(none, none, inbreeding, np.eye(1))
+    relatives = Relatives(none, none, none, inbreeding, np.eye(1))
     return 1 - pass_messages(network, Unknowns(1, np.empty((0, 1))), information, np.eye(1), relatives, large)[1]
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.copies import Copies
 from rrtdm_cli.pedigree.families import Families, outlets_and_copies
 
@@ -42,6 +43,12 @@ class Network:
     @property
     def parts(self) -> list[tuple[int, int]]:
         return list(zip(self.part_start[:-1].tolist(), self.part_start[1:].tolist(), strict=True))
+
+    def by_node(self, by_row: np.ndarray) -> np.ndarray:
+        """Without the families' rows; in place, as the memory is at its peak."""
+        for first, last in threads.spans(len(self.row)):
+            by_row[first:last] = by_row.take(self.row[first:last], 0)
+        return by_row[: len(self.row)]
 
 
 def make_network(families: Families, join_sibs: bool) -> Network:

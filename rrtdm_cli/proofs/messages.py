@@ -65,6 +65,7 @@ class Relatives(NamedTuple):
     """What Liu's method leaves out, by row. Zeros give his method."""
 
     lost: np.ndarray  # float32 (rows, 2): the part of its message to each parent that related mates cancel
+    lost_ahead: np.ndarray  # the same for `from_daughters`, to which no error of a level is added afterwards
     shared: np.ndarray  # float32 (rows, 2): τ, the part of each parent's error that its mates have too
     inbreeding: np.ndarray  # float32
     confounded: np.ndarray  # Q (unknowns, unknowns): the part of a parent's curves that such comparisons cannot show
@@ -128,14 +129,14 @@ def pass_messages(
     information[:core] += gather(ahead=False)
     send(0, core, False, links._replace(outlets=np.full((core, 2), -1, np.int32)), *tables, daughters, 0)
 
-    after_progeny = left_unknown(information, functions, large).take(network.row, 0)
+    after_progeny = network.by_node(left_unknown(information, functions, large))
     after_all = np.empty((len(network), len(functions)), information.dtype)
     receive(0, core, links, *tables, functions, after_all)
     threads.each(lambda part: receive(*part, links, *tables, functions, after_all), network.parts)
     in_core = network.row[: np.searchsorted(network.row, core)]
     return (
         after_progeny,
-        after_all.take(network.row, 0),
+        network.by_node(after_all),
         daughters[in_core, : unknowns.genetic * (unknowns.genetic + 1) // 2],
     )
 
@@ -220,7 +221,7 @@ def _up_kernel(known: Sizes) -> Callable[..., None]:
         information = shaped(messages.information, (triangle(size),))
         daughters, confounded = shaped(messages.daughters, (triangle(size),)), shaped(relatives.confounded, (size,))
         parents, outlets, to_sire, to_dam = links.parents, links.outlets, messages.to_sire, messages.to_dam
-        transmissions = shaped(transmissions, (size, size))
+        transmissions, lost = shaped(transmissions, (size, size)), relatives.lost_ahead if ahead else relatives.lost
         for row in range(last - 1, first - 1, -1):
             if ahead and links.kind[row] == FAMILY and row < len(daughters):
                 for j in range(triangle(size)):
@@ -267,8 +268,8 @@ def _up_kernel(known: Sizes) -> Callable[..., None]:
                         for j in range(size):
                             root[i, j] = transmissions[2 if is_sib else side, j, i]
                     _sandwich(root, total, size, half)
-                if abs(relatives.lost[row, side]) > _NEGLIGIBLE_SHARE:
-                    hidden = 1.0 - np.sqrt(1.0 - relatives.lost[row, side])
+                if lost[row, side] > _NEGLIGIBLE_SHARE:
+                    hidden = 1.0 - np.sqrt(1.0 - lost[row, side])
                     for i in range(size):
                         for j in range(size):
                             root[i, j] = (1.0 if i == j else 0.0) - hidden * confounded[i, j]

@@ -28,12 +28,12 @@ def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndar
     padded = np.pad(functions, [(0, 0), (0, unknowns.sizes[-1] - unknowns.genetic)])
 
     def unknown_after_own() -> np.ndarray:
-        return left_unknown(information, padded, datum.large).take(network.row, 0)
+        return network.by_node(left_unknown(information, padded, datum.large))
 
     after_own, levels, doubts = unknown_after_own(), None, Doubts()
     if inbreeding is None:
         none = np.zeros((len(network), 2), np.float32)
-        relatives = Relatives(none, none, np.zeros(len(network), np.float32), np.eye(unknowns.genetic))
+        relatives = Relatives(none, none, none, np.zeros(len(network), np.float32), np.eye(unknowns.genetic))
     else:
         varying = np.flatnonzero(functions.any(axis=1)) if functions.any() else np.zeros(1, int)
         best_known = varying[after_own[:: max(1, len(after_own) >> 16), varying].mean(axis=0).argmin()]
@@ -42,7 +42,7 @@ def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndar
         weights = np.maximum(1 / np.maximum(after_own[:, best_known], 1e-9, dtype=float) - 1, 0) * functions.any()
         found = compare(equations, network, weights, by_node)
         confounded = unknowns.widen(confounded_with_groups(equations))
-        relatives = Relatives(found.lost, found.shared, found.inbreeding, confounded)
+        relatives = Relatives(found.lost, found.lost_ahead, found.shared, found.inbreeding, confounded)
         levels, doubts = found.levels, found.doubts
         if found.own is not None:
             information *= found.own[:, None]

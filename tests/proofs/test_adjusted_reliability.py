@@ -67,6 +67,16 @@ def test_messages_are_exact_for_unrelated_litters(rrtdm, tmp_path, monkeypatch, 
     np.testing.assert_allclose(found, inverse_reliabilities(case), atol=1e-5)
 
 
+def test_daughters_who_meet_only_each_other_are_no_effective_daughters(rrtdm, tmp_path):
+    counts = []
+    for sires in (1, 2):
+        case = bred_case(Scheme(herds=3, dams=20, years=1, sires=sires, own_sires=True))
+        case.config["dyd"] = True
+        rrtdm("run", file := case.write(tmp_path / str(sires)))
+        counts.append([row["y_edc"] for row in results.table(file, "dyd/m/bulls.parquet").values()])
+    assert max(counts[0]) < 0.01 and min(counts[1]) > 3
+
+
 def test_adjusted_is_the_same_for_any_number_of_threads(rrtdm, tmp_path, monkeypatch):
     spans = threads.spans
     monkeypatch.setattr(threads, "part_count", lambda length, least: 4)
