@@ -11,8 +11,10 @@ from rrtdm_cli.equations.design import make_design
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.model.schema.config import Config
-from rrtdm_cli.progress import progress
+from rrtdm_cli.progress import log, progress
+from rrtdm_cli.proofs.comparisons import Doubts
 from rrtdm_cli.proofs.daughter_equivalents import daughter_contributions, heritabilities
+from rrtdm_cli.proofs.exact_cost import exact_is_cheap
 from rrtdm_cli.proofs.expressions import published_values
 from rrtdm_cli.proofs.messages import Passed
 from rrtdm_cli.proofs.reliability import approximate, approximation_bytes, unit_functions
@@ -36,7 +38,7 @@ def jobs(config: Config) -> list[str | None]:
 def inputs(job: Job) -> Inputs:
     keys = ("traits", "effects", "expressions", "contemporary_group")
     settings = {f"models.{job.name}.{key}": getattr(job.model, key) for key in keys}
-    settings |= {"time": job.config.time, "reliability": job.config.reliability}
+    settings |= {"time": job.config.time, "reliability": job.config.reliability.model_dump(exclude={"warn"})}
     return Inputs(settings, stages=["params", "peddys", "datum"])
 
 
@@ -44,6 +46,9 @@ def build(job: Job, folder: Path) -> Entries:
     structure, datum, covariances = job.config.structure(str(job.name)), load_datum(job), load_covariances(job)
     equations = Equations(structure, make_design(structure, covariances, datum), datum, 1.0)
     published, method = published_values(structure), job.config.reliability.method
+    if method == "auto":
+        method = "exact" if exact_is_cheap(equations) else "adjusted"
+        log.info("reliability %s: `auto` takes the method `%s` for equations of this size", job.name, method)
     functions, what = (
         unit_functions(equations.design, published),
         f"{job.config.file}: reliability: {method} for {job.name}",
@@ -52,11 +57,21 @@ def build(job: Job, folder: Path) -> Entries:
         approximation_bytes(equations, len(functions)), what, "use a larger machine, or `reliability: false`"
     )
     inbreeding = pedigree_column(job, "inbreeding").to_numpy()
-    passed = approximate(equations, functions, None if method == "mtedc" else inbreeding)
+    passed, doubts = approximate(equations, functions, None if method == "mtedc" else inbreeding)
+    designs = _doubtful_designs(doubts) if method == "adjusted" else {}
+    for design in designs.values() if job.config.reliability.warn else ():
+        log.warning(
+            "reliability %s: %s, so `adjusted` may be up to 0.3 too high; "
+            "set `reliability.method` to `sampling`, or accept this with `reliability.warn: false`",
+            job.name,
+            design,
+        )
 
     unknown, standard_errors = passed.after_all, None
     if method == "exact":
-        blocks = genetic_inverse_blocks(equations, what, "use the method `adjusted` or `sampling`", groups=False)
+        blocks = genetic_inverse_blocks(
+            equations, what, "set `reliability.method` to `adjusted` or `sampling`", groups=False
+        )
         unknown = np.einsum("fi,nif->nf", functions, blocks @ functions.T)
     elif method == "sampling":
         require_memory(
@@ -95,6 +110,7 @@ def build(job: Job, folder: Path) -> Entries:
         np.save(folder / "arrays" / f"{name}.npy", array)
     return {
         "method": method,
+        "doubts": list(designs),
         "heritabilities": dict(zip(published.names, heritability.tolist(), strict=True)),
         "counts": {"animals": len(node), "sires_with_daughters": len(informed)},
     }
@@ -113,6 +129,17 @@ def load_daughter_information(job: Job, nodes: np.ndarray) -> np.ndarray:
 def load_unknown_after_own(job: Job) -> np.ndarray:
     """(cows, published values): 1 − the reliability from her own records alone."""
     return load_array(job.folder("reliability") / "arrays" / "own.npy")
+
+
+def _doubtful_designs(doubts: Doubts) -> dict[str, str]:
+    designs = {
+        "closed_herds": (
+            doubts.in_closed_herds,
+            f"{doubts.in_closed_herds:,} recorded animals are in closed, inbred herds",
+        ),
+        "few_families": (doubts.few_families, "most animals are compared with only one or two other families"),
+    }
+    return {name: words for name, (found, words) in designs.items() if found}
 
 
 def _sources(passed: Passed, heritability: np.ndarray, nodes: np.ndarray) -> list[np.ndarray]:
