@@ -45,7 +45,7 @@ def plant(fault: str, folder: Path) -> list[str]:
         milk = milk + 0.25 * (first_of_cow[cow] - first_of_sire[sire]) * (sire >= 0)
     if fault == "drift":  # the spread within herd test days grows by 6% a year
         keys = np.column_stack([records[name].to_numpy().astype(int) for name in ("herd", "test_date", "parity")])
-        day = np.unique(keys, axis=0, return_inverse=True)[1]
+        day = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
         level = (np.bincount(day, milk) / np.bincount(day))[day]
         milk = level + (milk - level) * 1.06 ** (pc.year(records["test_date"]).to_numpy() - 2019)
     place = records.column_names.index("milk")

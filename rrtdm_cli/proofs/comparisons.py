@@ -4,7 +4,7 @@ In that model each animal's own information on the best known value is one weigh
 one of three places: the cohorts' levels, the herds' levels, or, for what both leave, the messages between relatives.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ _LEAST_CONTRAST = 1e-3
 # These decide only whether to warn. A national population has some odd herds.
 _CLOSED_HERD_COWS, _CLOSED_HERD_INBREEDING, _CLOSED_SHARE = 30, 0.07, 0.01
 _FEW_FAMILIES = 0.06
+_FOSTERED_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Doubts:
 
     in_closed_herds: int = 0  # the cows of herds whose drift is not allowed for
     few_families: bool = False  # whether well-recorded cows are mostly compared with one or two other families
+    fostered: int = 0  # the animals whose maternal effect is not of their own dam
 
 
 @dataclass(frozen=True)
@@ -92,18 +94,34 @@ def compare(equations: Equations, network: Network, weights: np.ndarray, inbreed
             found = lineages.in_levels(members_of(equations, name), prior_in_cows(equations, name))
             in_all = in_all * np.minimum(found.by_parent, 1)
             kept = Contrasts(*(old * np.clip(new, 0, 1) for old, new in zip(kept, found, strict=True)))
-    own = None if structure.direct else kept.own
+    own, doubts = None if structure.direct else kept.own, replace(doubts, fostered=_fostered(equations))
     return Comparisons(own, 1 - kept.by_parent, 1 - in_all, 1 - kept.by_link, recent, levels, doubts)
 
 
 def _recorded(equations: Equations, weights: np.ndarray) -> Recorded:
-    datum, records = equations.datum, equations.datum.records
+    records = equations.datum.records
     if equations.structure.direct:
         return Recorded(np.asarray(records.cow_node), weights[records.cow_node].astype(np.float32))
-    levels = np.concatenate([datum.record_levels(equations.structure.genetic[0], part) for part in records.parts])
-    level = levels[records.run_record[records.cow_run[:-1]]]
+    level = _first_levels(equations, equations.structure.genetic[0])
     node = np.maximum(level, 0)
     return Recorded(node, (weights[node] * (level >= 0) / np.bincount(level + 1)[level + 1]).astype(np.float32))
+
+
+def _first_levels(equations: Equations, effect: str) -> np.ndarray:
+    """That of each cow's first record."""
+    records = equations.datum.records
+    levels = np.concatenate([equations.datum.record_levels(effect, part) for part in records.parts])
+    return levels[records.run_record[records.cow_run[:-1]]]
+
+
+def _fostered(equations: Equations) -> int:
+    """The messages tie a record's direct effect to its parents' effects, and to no other animal's."""
+    structure, datum = equations.structure, equations.datum
+    fostered = np.zeros(len(datum.records.cow_node), bool)
+    for effect in set(structure.genetic) - set(structure.direct) if structure.direct else ():
+        level, parents = _first_levels(equations, effect), datum.families.parents[datum.records.cow_node]
+        fostered |= (level >= 0) & np.all(parents != level[:, None], axis=1)
+    return int(fostered.sum()) if fostered.mean() >= _FOSTERED_SHARE else 0
 
 
 def _beyond_levels(lineages: Lineages, fine: Contrasts, cohorts: Cohorts, herds: Herds | None) -> Contrasts:

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spilu
 
 from rrtdm_cli.equations.explicit import all_blocks, explicit_bytes, mendelian_sampling, record_levels
 from rrtdm_cli.equations.operator import Equations
-from rrtdm_cli.solvers.elimination import _tree
+from rrtdm_cli.solvers.elimination import elimination_tree
 
 # Each of these alone takes about a minute of one core, so their shares may add up to 1.
 _OPERATIONS, _ENTRIES, _LEVELS = 5e11, 4e8, 5e5
@@ -36,7 +36,7 @@ def factor_size(links: sparse.csr_array, sizes: np.ndarray) -> tuple[float, floa
     factor = spilu(dominant, 1.0, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     order[: len(few)] = few[np.argsort(factor.perm_c)]
     graph, width = links[order][:, order], sizes[order].astype(np.int64)
-    below = _tree(graph.indptr, graph.indices, width)[1].astype(float)
+    below = elimination_tree(graph.indptr, graph.indices, width)[1].astype(float)
     return float(np.sum((below + width) ** 3 - below**3) / 3), float(np.sum((below + width) * width))
 
 

@@ -19,7 +19,7 @@ class Draws:
 
     def random_effect(self, effect: str, by: list[np.ndarray], parity: np.ndarray, time: np.ndarray) -> np.ndarray:
         """(records, traits), for an effect with a covariance of its own."""
-        level = np.unique(np.column_stack(by), axis=0, return_inverse=True)[1]
+        level = np.unique(np.column_stack(by), axis=0, return_inverse=True)[1].ravel()
         factor = self.covariances.factors[effect]
         coefficients = self.random.standard_normal((level.max() + 1, factor.shape[1])) @ factor.T
         return self.on_records(effect, coefficients, level, parity, time)

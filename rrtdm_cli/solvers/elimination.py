@@ -55,9 +55,9 @@ def eliminate(links: sparse.csr_array, sizes: np.ndarray, what: str, cure: str) 
     order = stand_ins[_minimum_degree(links[stand_ins][:, stand_ins])]
     order = order[np.sort(np.unique(order, return_index=True)[1])]
     graph = links[order][:, order]
-    order = order[_postorder(*_tree(graph.indptr, graph.indices, sizes[order]))]
+    order = order[_postorder(*elimination_tree(graph.indptr, graph.indices, sizes[order]))]
     graph, ordered_sizes = links[order][:, order], sizes[order].astype(np.int64)
-    parent, below = _tree(graph.indptr, graph.indices, ordered_sizes)
+    parent, below = elimination_tree(graph.indptr, graph.indices, ordered_sizes)
 
     level_start = np.append(0, np.cumsum(ordered_sizes))
     first_level = _panel_starts(parent, below, ordered_sizes)
@@ -93,7 +93,7 @@ def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
 
 
 @kernel
-def _tree(starts: np.ndarray, neighbours: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def elimination_tree(starts: np.ndarray, neighbours: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each level's parent in the elimination tree, or -1, and the factor's rows below its own."""
     parent, seen = np.full(len(sizes), -1), np.full(len(sizes), -1)
     below = np.zeros(len(sizes), np.int64)

@@ -138,6 +138,7 @@ def _doubtful_designs(doubts: Doubts) -> dict[str, str]:
             f"{doubts.in_closed_herds:,} recorded animals are in closed, inbred herds",
         ),
         "few_families": (doubts.few_families, "most animals are compared with only one or two other families"),
+        "foster_dams": (doubts.fostered, f"{doubts.fostered:,} recorded animals have a foster dam or a recipient"),
     }
     return {name: words for name, (found, words) in designs.items() if found}
 

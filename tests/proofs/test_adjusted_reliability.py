@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from rrtdm_cli.kernels import threads
+from rrtdm_cli.model.loading import load_config
 from rrtdm_cli.proofs import exact_cost
 from rrtdm_cli.proofs.cohort_errors import cohort_errors, herd_errors
 from rrtdm_cli.proofs.cohorts import Recorded, cohort_variances, find_cohorts
@@ -52,10 +53,13 @@ def test_a_design_beyond_adjusted_gets_a_warning(rrtdm, tmp_path, doubt):
 
 
 @pytest.mark.parametrize("kind", ["german", "canadian", "growth", "survival"])
-def test_no_simulated_population_gets_a_warning(rrtdm, tmp_path, kind):
+def test_no_simulated_population_gets_a_false_warning(rrtdm, tmp_path, kind):
     rrtdm("simulate", "--kind", kind, "--cows", 600, tmp_path)
     rrtdm("run", tmp_path / "evaluation.yaml", "--until", "datum")
-    assert not rrtdm("reliability", tmp_path / "evaluation.yaml", "-q", "--set=reliability.method=adjusted").stderr
+    first_model = next(iter(load_config(tmp_path / "evaluation.yaml").models))
+    assert not rrtdm("reliability", tmp_path / "evaluation.yaml", "-q", "--model", first_model).stderr
+    said = rrtdm("reliability", tmp_path / "evaluation.yaml", "-q", "--set=reliability.method=adjusted").stderr
+    assert "have a foster dam" in said if kind == "growth" else not said
 
 
 @pytest.mark.parametrize("effects", [(), ("maternal",)])

@@ -4,6 +4,7 @@ import json
 import shutil
 
 import numpy as np
+import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 
@@ -31,11 +32,10 @@ def test_a_stored_evaluation_runs_to_the_same_names_and_values(rrtdm, release, t
     now, stored = (pq.read_table(tmp_path / name / "export/milk/ebv.parquet") for name in ("results", "stored"))
     assert now["animal"] == stored["animal"]
     np.testing.assert_allclose(now["milk_lactation"], stored["milk_lactation"], atol=0.5)  # 0.001 genetic SD
-    # Exact reliabilities now; a release that stored approximate ones is only as close as they were.
-    approximate = json.loads((tmp_path / "stored/reliability/milk/manifest.json").read_text())["method"] != "exact"
-    np.testing.assert_allclose(
-        now["milk_lactation_rel"], stored["milk_lactation_rel"], atol=0.08 if approximate else 1e-3
-    )
+    # Release 0.1.0 stored approximate reliabilities. The file has what it gives with `method: exact`.
+    made = json.loads((tmp_path / "stored/reliability/milk/manifest.json").read_text())
+    exact = stored if made["method"] == "exact" else pyarrow.csv.read_csv(FOLDER / f"{made['version']}-exact.csv")
+    np.testing.assert_allclose(now["milk_lactation_rel"], exact["milk_lactation_rel"], atol=1e-3)
 
 
 def test_stored_results_serve_as_a_start_and_as_the_last_evaluation(rrtdm, release, tmp_path):
