@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -38,6 +38,7 @@ class Coded:
     places: dict[str, LevelPlaces]
     left_out: Counter[str]
     strata: pa.Table | None = None  # the keys of `herd_variance`
+    lost: Counter[str] = field(default_factory=Counter)  # those of `left_out` that have a trait, by the empty column
 
 
 class Coder:
@@ -66,6 +67,7 @@ class Coder:
         self._date_column = _date_column(schema)
         self._animal_herd = np.full(len(animals), -1, np.int32)
         self._left_out: Counter[str] = Counter()
+        self._lost: Counter[str] = Counter()
 
     @property
     def column_names(self) -> list[str]:
@@ -111,7 +113,7 @@ class Coder:
             threads.each(partial(_renumber, columns["stratum"], numbers), threads.spans(count))
         animal_herd = np.where(self._animal_herd < 0, self._animal_herd, herd_numbers[self._animal_herd + 1])
         points, classes = (index.keys().view(np.float64) for index in (self._points, self._classes))
-        return Coded(columns, animal_herd, points, classes, keys, places, self._left_out, strata)
+        return Coded(columns, animal_herd, points, classes, keys, places, self._left_out, strata, self._lost)
 
     def _usable(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         model = self._model
@@ -121,12 +123,14 @@ class Coder:
         return self._with_values(batch, rules)
 
     def _with_values(self, batch: pa.RecordBatch, rules: dict[str, list[str]]) -> pa.RecordBatch:
-        """A row is left out, for a rule's reason, if all the rule's columns are empty."""
+        """A row is left out, for a rule's reason, if all the rule's columns are empty. The traits' rule is first."""
         keep = np.ones(len(batch), bool)
         for reason, columns in rules.items():
             if all(batch[column].null_count for column in columns):
                 empty = keep & np.logical_and.reduce([np.asarray(batch[column].is_null()) for column in columns])
                 self._left_out += Counter({reason: int(empty.sum())})
+                if columns[0] not in self._model.traits:
+                    self._lost += Counter({columns[0]: int(empty.sum())})
                 keep &= ~empty
         return batch if keep.all() else batch.filter(keep)
 

@@ -59,6 +59,7 @@ def build(job: Job, folder: Path) -> Entries:
         raise InputError(f"{job.config.file}: models.{job.name}: no record is left ({left_out}); check these columns")
     if left_out:
         log.info("datum %s: records left out: %s", job.name, left_out)
+    _warn_of_lost_records(job, coded)
     for name in list(coded.keys):
         (folder / "levels" / name).mkdir(parents=True)
         write_parquet(folder / "levels" / name / "keys.parquet", coded.keys.pop(name))
@@ -108,6 +109,24 @@ def load_datum(job: Job) -> Datum:
         load_arrays(folder / "strata", Strata),
         is_large(records, families),
     )
+
+
+def _warn_of_lost_records(job: Job, coded: Coded) -> None:
+    lost = coded.lost.total()
+    with_trait = lost + len(coded.columns["animal"])
+    if lost / with_trait > job.model.max_left_out_share:
+        log.warning(
+            "datum %s: %s of the %s records with %s (%.1f%%) are left out, as a fixed effect's class or a covariate is "
+            "empty: %s; fill in those cells, give unknown classes a label of their own, or, if this is meant, raise "
+            "`models.%s.max_left_out_share`",
+            job.name,
+            f"{lost:,}",
+            f"{with_trait:,}",
+            " or ".join(job.model.traits),
+            100 * lost / with_trait,
+            ", ".join(f"{count:,} have no `{column}`" for column, count in coded.lost.most_common()),
+            job.name,
+        )
 
 
 def _save(folder: Path, datum: Datum) -> None:

@@ -188,6 +188,24 @@ def test_a_model_without_genes_is_least_squares(rrtdm, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("empty", "keys", "warns"), [(1, {}, False), (2, {}, True), (2, {"max_left_out_share": 0.3}, False)]
+)
+def test_many_records_lost_to_empty_cells_are_warned_of(rrtdm, tmp_path, empty, keys, warns):
+    """The ten records without the trait count on neither side."""
+    slope = {"type": "fixed", "basis": {"type": "columns", "columns": ["age"]}}
+    model = {"traits": ["y"], "effects": {"pen": {"type": "fixed", "by": "pen"}, "slope": slope}, "residual": 1}
+    records = {"animal": np.arange(1, 31), "y": [*np.arange(20.0), *[None] * 10]}
+    records |= {
+        "pen": [None] * empty + ["a"] * (20 - empty) + [None] * 10,
+        "age": [1.0, 2.0, None] + [3.0, 4.0, 1.0] * 9,
+    }
+    file = write_model(tmp_path, records, {"animal": np.arange(1, 31), "sire": [0] * 30, "dam": [0] * 30}, model | keys)
+    said = rrtdm("run", file, "--until", "datum", "--quiet").stderr
+    for words in ("datum m: 3 of the 20 records with y", "2 have no `pen`, 1 have no `age`", "m.max_left_out_share"):
+        assert (words in said) == warns
+
+
+@pytest.mark.parametrize(
     ("line", "folder", "name", "in_use"),
     [
         ("0::/job/step", "job", "memory.max", "anon"),

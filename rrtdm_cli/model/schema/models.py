@@ -98,6 +98,7 @@ class Model(Section):
     rank: dict[str, Annotated[int, Field(ge=1)]] = Field(default_factory=dict)
     herd_variance: HerdVariance | None = None
     lactation_records: LactationRecords | None = None
+    max_left_out_share: Annotated[float, Field(ge=0, le=1)] = 0.1  # for an empty class or covariate; more is warned of
 
     @model_validator(mode="after")
     def _add_lactation_effect(self) -> Self:
