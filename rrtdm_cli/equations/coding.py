@@ -39,6 +39,13 @@ class Coded:
     left_out: Counter[str]
     strata: pa.Table | None = None  # the keys of `herd_variance`
     lost: Counter[str] = field(default_factory=Counter)  # those of `left_out` that have a trait, by the empty column
+    date_column: str | None = None  # that gave the months of `places`
+    found_herd: np.ndarray | None = None  # like `animal_herd`, where that is unknown and the levels tell
+
+    @property
+    def home(self) -> np.ndarray:
+        """The herds that `places` means."""
+        return self.animal_herd if self.found_herd is None else self.found_herd
 
 
 class Coder:
@@ -113,7 +120,9 @@ class Coder:
             threads.each(partial(_renumber, columns["stratum"], numbers), threads.spans(count))
         animal_herd = np.where(self._animal_herd < 0, self._animal_herd, herd_numbers[self._animal_herd + 1])
         points, classes = (index.keys().view(np.float64) for index in (self._points, self._classes))
-        return Coded(columns, animal_herd, points, classes, keys, places, self._left_out, strata, self._lost)
+        return Coded(
+            columns, animal_herd, points, classes, keys, places, self._left_out, strata, self._lost, self._date_column
+        )
 
     def _usable(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         model = self._model

@@ -8,6 +8,8 @@ from rrtdm_cli.equations.packed import LevelPlaces
 from rrtdm_cli.kernels.jit import hot_kernel
 from rrtdm_cli.storage.keys import RowIndex, TextIndex
 
+_NOWHERE = 2**31 - 1
+
 
 def is_text(kind: pa.DataType) -> bool:
     return bool(pa.types.is_dictionary(kind) or pa.types.is_string(kind) or pa.types.is_large_string(kind))
@@ -57,7 +59,7 @@ class Levels:
     def __init__(self, by: list[list[str]], schema: pa.Schema) -> None:
         self._codes = [ColumnCodes({schema.field(name).type for name in names}) for names in zip(*by, strict=True)]
         self._index = RowIndex(len(self._codes))
-        self._extremes = np.empty((0, 2, 3), np.int32)  # the least and the greatest herd, month and parity
+        self._extents = Extents()
 
     def add(self, columns: list[pa.Array], places: np.ndarray) -> np.ndarray:
         """Each row's level, or -1 if a column is empty. `places` is (rows, 3)."""
@@ -67,14 +69,9 @@ class Levels:
             rows[:, position] = codes.encode(column)
             if column.null_count:
                 wanted &= np.asarray(column.is_valid())
-        known = len(self._index)
         levels = self._index.add(rows, wanted)
-        if len(self._index) > len(self._extremes):
-            larger = np.empty((2 * len(self._index), 2, 3), np.int32)
-            larger[:known] = self._extremes[:known]
-            self._extremes = larger
-        self._extremes[known : len(self._index)] = [[2**31 - 1], [-1]]
-        _widen(self._extremes, levels, places)
+        self._extents.grow(len(self._index))
+        self._extents.widen(levels, places)
         return levels
 
     def finish(self, herd_numbers: np.ndarray) -> tuple[np.ndarray, pa.Table, LevelPlaces]:
@@ -87,11 +84,38 @@ class Levels:
         numbers[order] = np.arange(len(keys), dtype=np.int32)
         table = pa.table({str(place): codes.decode(column[order]) for place, (codes, column) in enumerate(columns)})
 
-        least, greatest = self._extremes[order, 0], self._extremes[order, 1]
+        places = self._extents.places(order)
+        herd = herd_numbers[places.herd]
+        return numbers, table, LevelPlaces(herd, places.month, places.parity)
+
+
+class Extents:
+    """The least and the greatest herd, month and parity of each level's records."""
+
+    def __init__(self, levels: int = 0) -> None:
+        self._extremes, self._levels = np.empty((0, 2, 3), np.int32), 0
+        self.grow(levels)
+
+    def grow(self, levels: int) -> None:
+        if levels > len(self._extremes):
+            larger = np.empty((2 * levels, 2, 3), np.int32)
+            larger[: self._levels] = self._extremes[: self._levels]
+            self._extremes = larger
+        self._extremes[self._levels : levels] = [[_NOWHERE], [-1]]
+        self._levels = levels
+
+    def widen(self, levels: np.ndarray, places: np.ndarray) -> None:
+        """`places` is (rows, 3)."""
+        _widen(self._extremes, levels, places)
+
+    def places(self, order: np.ndarray | None = None) -> LevelPlaces:
+        rows = slice(self._levels) if order is None else order
+        least, greatest = self._extremes[rows, 0], self._extremes[rows, 1]
         # A few strays, such as a dam whose young were sold, do not spoil an effect's place in the herds.
-        nested = np.count_nonzero(least == greatest, axis=0) >= 0.9 * len(keys)
-        month = least[:, 1] - least[:, 1].min(initial=2**31 - 1) // 12 * 12
-        return numbers, table, LevelPlaces(herd_numbers[least[:, 0]] * nested[0], month, least[:, 2] * nested[2])
+        nested = np.count_nonzero(least == greatest, axis=0) >= 0.9 * self._levels
+        seen = greatest[:, 0] >= 0
+        month = least[:, 1] - least[:, 1].min(initial=_NOWHERE) // 12 * 12
+        return LevelPlaces(least[:, 0] * (seen & nested[0]), month * seen, least[:, 2] * (seen & nested[2]))
 
 
 @hot_kernel

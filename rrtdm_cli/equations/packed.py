@@ -101,6 +101,14 @@ class Strata:
     of_node: np.ndarray  # uint8
 
 
+@dataclass(frozen=True)
+class ClosedParts:
+    """The parts of the population that the pedigree hardly ties together, numbered by falling size. All uint8."""
+
+    of_node: np.ndarray
+    of_level: dict[str, np.ndarray]  # like `Datum.places`: the part that has most of each level's records
+
+
 def is_large(records: Packed, families: Families) -> bool:
     return max(len(records.values), 4 * len(families)) >= _LARGE_RECORDS
 
@@ -114,6 +122,7 @@ class Datum:
     places: dict[str, LevelPlaces]  # by the first effect of each of `Structure.level_sets`
     strata: Strata
     large: bool = False  # whether kernels are compiled for this model's own sizes
+    closed: ClosedParts | None = None  # of the whole, under MPI too
 
     @property
     def ranks(self) -> Ranks:
@@ -135,6 +144,16 @@ class Datum:
         kind = self.run_effects if effect in self.run_effects else self.record_effects
         start = sum(len(copies) for copies in list(kind.values())[: self.column(effect)])
         return slice(start, start + len(kind[effect]))
+
+    def run_levels(self, effect: str, runs: np.ndarray | None = None) -> np.ndarray:
+        """The level of the first record of these runs, or of all; or -1."""
+        records, column = self.records, self.column(effect)
+        chosen = slice(len(records.run_parity)) if runs is None else runs
+        if effect in self.run_effects:
+            copy = records.run_copy[chosen, column]
+        else:
+            copy = records.record_copy[records.run_record[chosen], column]
+        return self.copies(effect).level[copy - self.rows(effect).start]
 
     def record_levels(self, effect: str, part: int) -> np.ndarray:
         """The level of each record of a part, or -1."""

@@ -73,12 +73,16 @@ def pack(coded: Coded, structure: Structure, families: Families, least_records: 
         class_stage=coded.classes[:, 1].astype(np.int64),
         class_weights=coded.classes[:, 2:].copy(),
     )
-    strata = _strata(records, families, run_effects, coded.places)
+    strata = _strata(records, coded.home[cow_animal], families, run_effects, coded.places)
     return Datum(records, families, run_effects, record_effects, coded.places, strata, is_large(records, families))
 
 
 def _strata(
-    records: Packed, families: Families, run_effects: dict[str, Copies], places: dict[str, LevelPlaces]
+    records: Packed,
+    home: np.ndarray,
+    families: Families,
+    run_effects: dict[str, Copies],
+    places: dict[str, LevelPlaces],
 ) -> Strata:
     stock, runs = stocks(families), np.diff(records.cow_run)
     classifications, first_row = [np.repeat(stock[records.cow_node], runs)], 0
@@ -86,8 +90,8 @@ def _strata(
         if name in places and not places[name].herd.any():
             classifications.append(copies.level[records.run_copy[:, column] - first_row])
         first_row += len(copies)
-    herds = max([0, records.cow_herd.max(), *(one.herd.max(initial=0) for one in places.values())]) + 1
-    return Strata(herd_strata(np.repeat(records.cow_herd, runs), classifications, herds), stock)
+    herds = max([0, home.max(), *(one.herd.max(initial=0) for one in places.values())]) + 1
+    return Strata(herd_strata(np.repeat(home, runs), classifications, herds), stock)
 
 
 def _sort(coded: Coded, families: Families, class_parity: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -96,16 +100,15 @@ def _sort(coded: Coded, families: Families, class_parity: np.ndarray) -> tuple[n
     counts = np.zeros(len(families.node), np.int64)
     _count(animal, counts)
     cow_animal = np.flatnonzero(counts)
-    cow_animal = cow_animal[
-        np.argsort((coded.animal_herd[cow_animal].astype(np.int64) << 32) + families.node[cow_animal])
-    ]
+    cow_animal = cow_animal[np.argsort((coded.home[cow_animal].astype(np.int64) << 32) + families.node[cow_animal])]
     cow_record = np.append(0, np.cumsum(counts[cow_animal]))
     next_place = counts
     next_place[cow_animal] = cow_record[:-1]
     order = np.empty(len(animal), np.int64)
     _deal(animal, next_place, order)
 
-    time_rank = np.argsort(np.argsort(coded.points[:, 0], kind="stable"))
+    # Points of one time rank alike, so records without a time keep the file's order, and their lactations stay whole.
+    time_rank = np.unique(coded.points[:, 0], return_inverse=True)[1]
     arrays = (cow_record, order, coded.columns["class"], class_parity, coded.columns["point"], time_rank)
     longest = int(np.diff(cow_record).max())
     threads.each(

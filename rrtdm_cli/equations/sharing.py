@@ -107,7 +107,7 @@ def take_share(whole: Datum, structure: Structure, ranks: Ranks) -> Datum:
     families = _share_families(whole, ranks, cuts, np.concatenate([records.cow_node[cows], maternal]))
     halos, places = dict.fromkeys(structure.genetic, families.halo), {}
     for names in structure.level_sets:
-        halo = _share_levels(whole.places[names[0]], ranks, records.cow_herd[cuts[1:-1]], touched(list(names)))
+        halo = _share_levels(whole.places[names[0]], ranks, _first_herds(whole, names[0], cuts), touched(list(names)))
         halos |= dict.fromkeys(names, halo)
         places[names[0]] = with_halo(whole.places[names[0]], halo)
 
@@ -135,7 +135,7 @@ def take_share(whole: Datum, structure: Structure, ranks: Ranks) -> Datum:
     record_copy, record_effects = copy_table(list(whole.record_effects), slots_of, share.run_record[part_run])
     share = replace(share, part_cow=part_cow, run_copy=run_copy, record_copy=record_copy)
     release_set_up(whole)
-    return Datum(share, families, run_effects, record_effects, places, whole.strata, whole.large)
+    return Datum(share, families, run_effects, record_effects, places, whole.strata, whole.large, whole.closed)
 
 
 def _cows_at(records: Packed, places: np.ndarray) -> np.ndarray:
@@ -144,6 +144,15 @@ def _cows_at(records: Packed, places: np.ndarray) -> np.ndarray:
 
 def _part_count(length: int, least: int, ranks: Ranks) -> int:
     return min(threads.part_count(length, least), max(8, 32 // ranks.count))
+
+
+def _first_herds(whole: Datum, effect: str, cuts: np.ndarray) -> np.ndarray:
+    """Of each rank after the first. Herds that were found from the data are known by their levels alone."""
+    records, herd = whole.records, whole.places[effect].herd
+    if records.cow_herd[-1] >= 0 or not herd.any():
+        return records.cow_herd[cuts[1:-1]]
+    runs = records.cow_run[np.minimum(cuts[1:-1, None] + np.arange(9), cuts[-1] - 1)]
+    return np.maximum.accumulate(np.median(herd[whole.run_levels(effect, runs)], axis=1))
 
 
 def _share_levels(places: LevelPlaces, ranks: Ranks, first_herds: np.ndarray, touched: np.ndarray) -> SharedRows:

@@ -21,7 +21,7 @@ class Coarse:
         for block in design.blocks:
             name = block.effects[0]
             within, places = nests(datum, name) if name in steps else None, datum.places[name]
-            whole = national_sums(places.whole, datum.strata.of_herd, block.size, within)
+            whole = national_sums(datum, name, block.size, design.genetic.size, within)
             sums[block], counts[block] = places.halo.local(whole), int(whole.max(initial=-1)) + 1
         held = design.genetic.size if cohort is None else 0
         self._solver = SemidefiniteSolver(project(curved, sums)[held:, held:], self._ranks)

@@ -20,7 +20,7 @@ class Preconditioner:
     def __init__(self, equations: Equations) -> None:
         datum, self._genetic = equations.datum, equations.design.genetic
         self._ranks, families = datum.ranks, datum.families
-        self._cohort = families.halo.local(cohorts(families.whole, datum.strata.of_node, self._genetic.size))
+        self._cohort = families.halo.local(cohorts(datum, self._genetic.size))
         curved, steps = with_curves(equations)
         self._coarse = Coarse(curved, steps, equations.design.blocks, self._cohort)
         self._levels = _Levels(equations, curved, steps)

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from rrtdm_cli.equations.clustering import components
 from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Datum, LevelPlaces
@@ -57,11 +57,11 @@ def nests(datum: Datum, effect: str) -> np.ndarray:
     classes = [np.zeros(levels, np.int32)]
     for other in datum.run_effects:
         if other != effect and other in datum.places and _spans_herds(datum.places[other]):
-            own, theirs = _run_levels(datum, effect), _run_levels(datum, other)
+            own, theirs = datum.run_levels(effect), datum.run_levels(other)
             both = (own >= 0) & (theirs >= 0)
             count = levels + len(datum.places[other])
             links = np.concatenate(datum.ranks.gather(np.unique(own[both] * np.int64(count) + levels + theirs[both])))
-            classes.append(_components(*np.divmod(links, count), count)[:levels])
+            classes.append(components(*np.divmod(links, count), count)[:levels])
     return combine(*classes)
 
 
@@ -93,7 +93,7 @@ def _steps(equations: Equations, effect: str) -> Steps | None:
     means = np.zeros((len(openings), terms))
     np.add.at(means, step_of_point, design.basis[:, :terms])
     means /= np.bincount(step_of_point)[:, None]
-    curve = _components(*np.divmod(np.concatenate(shares), block.levels), block.levels)
+    curve = components(*np.divmod(np.concatenate(shares), block.levels), block.levels)
     columns = curve[:, None] * terms + np.arange(terms)
     spreading = sparse.csr_array((means[step_of_level].ravel(), columns.ravel(), np.arange(block.levels + 1) * terms))
     return Steps(curve, means[step_of_point], spreading)
@@ -102,21 +102,6 @@ def _steps(equations: Equations, effect: str) -> Steps | None:
 def _spans_herds(places: LevelPlaces) -> bool:
     """Such an effect is whole on every rank."""
     return not places.whole.herd.any() and len(places.whole) <= SMALL_EFFECT
-
-
-def _components(one: np.ndarray, other: np.ndarray, count: int) -> np.ndarray:
-    graph = sparse.coo_array((np.ones(len(one), bool), (one, other)), (count, count))
-    return connected_components(graph, directed=False)[1]
-
-
-def _run_levels(datum: Datum, effect: str) -> np.ndarray:
-    records, column = datum.records, datum.column(effect)
-    copy = (
-        records.run_copy[:, column]
-        if effect in datum.run_effects
-        else records.record_copy[records.run_record[:-1], column]
-    )
-    return datum.copies(effect).level[copy - datum.rows(effect).start]
 
 
 def _as_curves(equations: Equations, effect: str, steps: Steps) -> Equations:
@@ -144,7 +129,7 @@ def _as_curves(equations: Equations, effect: str, steps: Steps) -> Equations:
 
 
 def _by_run(datum: Datum, effect: str, steps: Steps, parities: int) -> Datum:
-    records, level = datum.records, _run_levels(datum, effect)
+    records, level = datum.records, datum.run_levels(effect)
     slot = steps.curve_of_level[level] * parities + np.minimum(records.run_parity, parities - 1)
     slot = np.where(level < 0, -1, slot).astype(np.int32)
     copies = Copies.replace(slot, records.cow_run[records.part_cow], steps.curves, parities)
@@ -155,8 +140,14 @@ def _by_run(datum: Datum, effect: str, steps: Steps, parities: int) -> Datum:
     old, places = datum.places[effect], np.full((3, steps.curves), 2**31 - 1, np.int32)
     for least, column in zip(places, (old.herd, old.month, old.parity), strict=True):
         np.minimum.at(least, steps.curve_of_level, column)
+    closed = datum.closed
+    if closed:
+        part = np.zeros(steps.curves, np.uint8)
+        part[steps.curve_of_level] = closed.of_level[effect]
+        closed = replace(closed, of_level=closed.of_level | {effect: part})
     return replace(
         datum,
+        closed=closed,
         records=replace(records, run_copy=run_copy, record_copy=record_copy),
         run_effects=datum.run_effects | {effect: copies},
         record_effects={name: one for name, one in datum.record_effects.items() if name != effect},

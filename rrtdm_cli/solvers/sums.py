@@ -7,11 +7,11 @@ herd are too many for that, and are treated one by one.
 
 import numpy as np
 
-from rrtdm_cli.equations.packed import LevelPlaces
+from rrtdm_cli.equations.closed_parts import has_own_trends
+from rrtdm_cli.equations.packed import Datum, LevelPlaces
 from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.kernels.copies import renumber
 from rrtdm_cli.kernels.jit import hot_kernel
-from rrtdm_cli.pedigree.families import Families
 
 
 def most_sums(size: int) -> int:
@@ -33,8 +33,11 @@ def combine(*numbers: np.ndarray) -> np.ndarray:
     return combined.astype(np.int32, copy=False)
 
 
-def cohorts(families: Families, stock: np.ndarray, size: int) -> np.ndarray:
+def cohorts(datum: Datum, size: int) -> np.ndarray:
     """Each node's sum: a group is its own, and animals go by birth year. Too many are pooled, within stocks."""
+    families, stock = datum.families.whole, datum.strata.of_node
+    large, small = _closed(datum, None, size)
+    stock = stock if large is None else combine(stock, large)
     stocks, groups = int(stock.max()) + 1, families.groups
     most = max(most_sums(size), 12 * stocks)
     years = combine(families.birth_year[groups:] + 1)
@@ -44,25 +47,39 @@ def cohorts(families: Families, stock: np.ndarray, size: int) -> np.ndarray:
     of_group = np.empty(groups, np.int32)
     of_group[np.argsort(stock[:groups], kind="stable")] = np.arange(groups) * group_sums // max(groups, 1)
     of_year = (group_sums + np.arange(year_count) * year_sums // year_count).astype(np.int32)
-    return combine(np.concatenate([of_group, of_year[years]]), stock)
+    sums = combine(np.concatenate([of_group, of_year[years]]), stock)
+    return sums if small is None else combine(sums * (small == 0), small)
 
 
-def national_sums(
-    places: LevelPlaces, stratum_of_herd: np.ndarray, size: int, nest: np.ndarray | None = None
-) -> np.ndarray:
+def national_sums(datum: Datum, effect: str, size: int, genetic_size: int, nest: np.ndarray | None) -> np.ndarray:
     """Each level's sum in the coarse space: itself if there are few, else by stratum, parity and a period that fits.
 
     Levels of different `nest` are kept apart, if that fits.
     """
+    places = datum.places[effect].whole
     if len(places) <= most_sums(size) // (4 if places.herd.any() else 1):
         return np.arange(len(places), dtype=np.int32)
-    stratum = stratum_of_herd[places.herd]
-    for classes in [(places.parity, stratum)] if nest is None else [(places.parity, nest), (places.parity,)]:
-        for months in (1, 2, 3, 6, 12, 36, 120):
-            sums = combine(places.month // months, *classes)
-            if sums.max() < most_sums(size):
-                return sums
-    return combine(stratum)
+    large, small = _closed(datum, effect, max(size, genetic_size))
+    stratum = datum.strata.of_herd[places.herd]
+    stratum = stratum if large is None else combine(stratum, large)
+    choices = [(places.parity, stratum)] if nest is None else [(places.parity, nest), (places.parity,)]
+    periods = (combine(places.month // months, *classes) for classes in choices for months in (1, 2, 3, 6, 12, 36, 120))
+    sums = next((sums for sums in periods if sums.max() < most_sums(size)), None)
+    sums = combine(stratum) if sums is None else sums
+    return sums if small is None else combine(np.where(small == 0, sums, places.parity), small)
+
+
+def _closed(datum: Datum, effect: str | None, size: int) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The closed part of each level, or of each node, if it is a large one, and if it is a small one; else 0.
+
+    Large parts have their own years and months. A small one is summed whole, for as many as fit.
+    """
+    if datum.closed is None:
+        return None, None
+    sizes = np.bincount(datum.closed.of_node)
+    large = np.count_nonzero(has_own_trends(sizes))
+    part = datum.closed.of_node if effect is None else datum.closed.of_level[effect]
+    return part * (part < large), part * ((large <= part) & (part < min(large + most_sums(size), len(sizes))))
 
 
 def herd_sums(places: LevelPlaces) -> list[np.ndarray]:

@@ -2,14 +2,19 @@
 
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from rrtdm_cli.equations.closed_parts import closed_parts
 from rrtdm_cli.equations.coding import Coded, Coder
+from rrtdm_cli.equations.herd_finding import with_found_herds
+from rrtdm_cli.equations.level_dating import with_found_dates
 from rrtdm_cli.equations.levels import is_text
-from rrtdm_cli.equations.packed import Datum, LevelPlaces, Packed, Strata, is_large
+from rrtdm_cli.equations.packed import ClosedParts, Datum, LevelPlaces, Packed, Strata, is_large
 from rrtdm_cli.equations.packing import pack
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
@@ -20,11 +25,13 @@ from rrtdm_cli.progress import log, progress
 from rrtdm_cli.stages.animals import load_animals, load_pedigree
 from rrtdm_cli.stages.herd_variance import equalise_variances
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
-from rrtdm_cli.storage.arrays import load_arrays, save_arrays
+from rrtdm_cli.storage.arrays import load_array, load_arrays, save_arrays
 from rrtdm_cli.storage.keys import TextIndex
 from rrtdm_cli.storage.results import write_parquet
 
 FORMAT = 1
+
+_CLOSED = "closed_part.npy"  # only where the population has several
 
 
 def jobs(config: Config) -> list[str | None]:
@@ -65,8 +72,9 @@ def build(job: Job, folder: Path) -> Entries:
         write_parquet(folder / "levels" / name / "keys.parquet", coded.keys.pop(name))
     pa.default_memory_pool().release_unused()
 
-    pedigree = load_pedigree(job)
-    datum = pack(coded, structure, arrange_families(pedigree, coded.animal_herd))
+    coded = with_found_herds(coded, structure)
+    datum = pack(coded, structure, arrange_families(load_pedigree(job), coded.home))
+    datum = replace(with_found_dates(datum, structure, coded.date_column), closed=closed_parts(datum))
     records = datum.records
     for trait, weights in zip(job.model.traits, records.class_weights.T, strict=True):
         if not weights.any():
@@ -100,6 +108,10 @@ def load_datum(job: Job) -> Datum:
     folder = job.folder("datum")
     names = json.loads((folder / "effects.json").read_text(encoding="utf-8"))
     records, families = load_arrays(folder / "records", Packed), load_arrays(folder / "families", Families)
+    closed = None
+    if (folder / _CLOSED).exists():
+        of_level = {name: load_array(folder / "levels" / name / _CLOSED) for name in names["levels"]}
+        closed = ClosedParts(load_array(folder / _CLOSED), of_level)
     return Datum(
         records,
         families,
@@ -108,6 +120,7 @@ def load_datum(job: Job) -> Datum:
         {name: load_arrays(folder / "levels" / name, LevelPlaces) for name in names["levels"]},
         load_arrays(folder / "strata", Strata),
         is_large(records, families),
+        closed,
     )
 
 
@@ -134,6 +147,10 @@ def _save(folder: Path, datum: Datum) -> None:
     arrays |= {f"copies/{name}": copies for name, copies in (datum.run_effects | datum.record_effects).items()}
     arrays |= {f"levels/{name}": places for name, places in datum.places.items()}
     threads.each(lambda name: save_arrays(folder / name, arrays[name]), arrays)
+    if datum.closed:
+        np.save(folder / _CLOSED, datum.closed.of_node)
+        for name, part in datum.closed.of_level.items():
+            np.save(folder / "levels" / name / _CLOSED, part)
     names = {"run": list(datum.run_effects), "record": list(datum.record_effects), "levels": list(datum.places)}
     (folder / "effects.json").write_text(json.dumps(names), encoding="utf-8")
 
