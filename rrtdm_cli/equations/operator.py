@@ -24,6 +24,7 @@ TakeResiduals = Callable[[int, np.ndarray], None]
 class Equations:
     def __init__(self, structure: Structure, design: Design, datum: Datum, group_variance: float) -> None:
         self.structure, self.design, self.datum = structure, design, datum
+        self.group_variance = group_variance
         sizes, records = design.sizes, datum.records
         self.relationship = InverseRelationship(datum.families, group_variance, sizes.genetic, datum.large)
         self.tables = (records.walk, design.basis, design.precision)
@@ -53,6 +54,11 @@ class Equations:
         """out = Cx. Returns x′Cx."""
         energy = self._prior(x, out) + self._add_records(x, out, np.empty((0, self.design.sizes.traits)))
         return self.datum.ranks.sum(energy)
+
+    def multiply_records(self, x: np.ndarray, out: np.ndarray) -> None:
+        """out = W′MWx, without the priors, in a single process."""
+        vectors.clear(out)
+        self._add_records(x, out, np.empty((0, self.design.sizes.traits)))
 
     def residual(
         self,

@@ -44,6 +44,7 @@ class Fit:
     x: np.ndarray
     history: list[Round]  # the state before each round, and then the last one
     converged: bool
+    stalled: bool = False  # by `Stop.patience`
 
     @property
     def rounds(self) -> int:
@@ -52,7 +53,8 @@ class Fit:
     @property
     def flattest(self) -> float:
         """As it was when the promise was first kept. Later rounds may meet rounding, which looks flatter still."""
-        return next((one for one in self.history if one.estimated_error <= PROMISED_ERROR), self.history[-1]).flattest
+        own = [one for one in self.history if one.rung == self.history[-1].rung]
+        return next((one for one in own if one.estimated_error <= PROMISED_ERROR), own[-1]).flattest
 
 
 def iterate(
@@ -61,25 +63,33 @@ def iterate(
     stop: Stop,
     after_round: Callable[[Iteration], None] | None = None,
     equations: int | None = None,
+    judge: Callable[[np.ndarray, float], float] | None = None,
 ) -> Fit:
     """The stop must hold for the residual as recomputed from the records, not only for the one carried along.
 
-    `equations` is their number over all ranks, if x is only a share.
+    `equations` is their number over all ranks, if x is only a share. A `judge` takes the estimate's place; it is given
+    x and the greatest length of an animal's z.
     """
     x, r, direction, history = state.x, state.r, state.direction, state.history
     work = np.empty_like(x)
-    recomputed = not history
+    first = sum(past.rung != stop.rung for past in history)
+    recomputed = first == len(history)
+    if history and recomputed:
+        system.residual(x, r)
     while True:
         energy, correction = system.precondition(r, work)
-        flattest = least_eigenvalue(history)
+        flattest = least_eigenvalue(history[first:])
         error = estimate_error(min(flattest, stop.flattest), energy, correction, equations or len(x))
-        now = Round(system.relative_residual(r), error, energy, flattest=flattest)
+        error = judge(x, correction) if judge else error
+        now = Round(system.relative_residual(r), error, energy, flattest=flattest, rung=stop.rung)
         if stop.is_met(now) and not recomputed:
             system.residual(x, r)
             recomputed = True
             continue
         if stop.is_met(now) or len(history) >= stop.max_rounds or not energy > 0:
             return Fit(x, [*history, now], stop.is_met(now))
+        if stop.is_stalled(history[first:]):
+            return Fit(x, [*history, now], converged=False, stalled=True)
 
         memory = 0.0 if recomputed else energy / history[-1].energy
         vectors.scale_and_add(direction, memory, work)

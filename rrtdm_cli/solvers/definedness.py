@@ -5,9 +5,8 @@ import numpy as np
 from rrtdm_cli.equations.design import Design
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
-from rrtdm_cli.solvers.preconditioner import Preconditioner
 from rrtdm_cli.solvers.stopping import Stop
-from rrtdm_cli.solvers.system import RecordSystem
+from rrtdm_cli.solvers.system import Precondition, RecordSystem
 
 
 def nearly_dependent_effects(design: Design) -> list[str]:
@@ -22,7 +21,7 @@ def nearly_dependent_effects(design: Design) -> list[str]:
     return found
 
 
-def count_undefined(equations: Equations, preconditioner: Preconditioner, max_rounds: int) -> int:
+def count_undefined(equations: Equations, preconditioner: Precondition, max_rounds: int) -> int:
     """The animals whose values fixed groups leave open, beyond a shift of all.
 
     With no records to fit, the rounds take a random start to a solution of Cx = 0, which moves exactly those animals.

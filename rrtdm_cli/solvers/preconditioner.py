@@ -6,7 +6,9 @@ from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.diagonal import diagonal_blocks, genetic_information
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.solvers.coarse import Coarse
+from rrtdm_cli.solvers.herd_factors import HerdFactors
 from rrtdm_cli.solvers.inverses import pseudo_inverses, times_blocks
+from rrtdm_cli.solvers.short_curves import ShortCurves
 from rrtdm_cli.solvers.steps import Steps, with_curves
 from rrtdm_cli.solvers.sums import Sums, cohorts, herd_sums
 from rrtdm_cli.solvers.sweep import Sweep
@@ -17,13 +19,14 @@ _HERD_WEIGHT = 0.4
 
 
 class Preconditioner:
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, herd_factors: HerdFactors | None = None) -> None:
+        """`herd_factors` take the place of their blocks' diagonals and herd sums."""
         datum, self._genetic = equations.datum, equations.design.genetic
         self._ranks, families = datum.ranks, datum.families
         self._cohort = families.halo.local(cohorts(datum, self._genetic.size))
         curved, steps = with_curves(equations)
         self._coarse = Coarse(curved, steps, equations.design.blocks, self._cohort)
-        self._levels = _Levels(equations, curved, steps)
+        self._levels = _Levels(equations, curved, steps, herd_factors)
         self._sweep = Sweep(equations.relationship, genetic_information(equations), self._cohort)
 
     def apply(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
@@ -33,6 +36,11 @@ class Preconditioner:
         coarse_energy, corrections = self._coarse.apply(r, z, by_cohort)
         longest = self._sweep.down(self._genetic.of(z), corrections)
         return self._ranks.sum(energy) + coarse_energy, self._ranks.max(longest)
+
+    @property
+    def too_short_curves(self) -> dict[Block, np.ndarray]:
+        """The levels that keep a direction of their fixed curve at its start."""
+        return {block: one.short_curves.too_short for block, one in self._levels.diagonals.items()}
 
     def correct_trends(self, r: np.ndarray, x: np.ndarray) -> None:
         """Solve the coarse space alone, and add that to x."""
@@ -57,15 +65,19 @@ class LevelPreconditioner:
 class _Levels:
     """Every block but the genetic one, each on its own."""
 
-    def __init__(self, equations: Equations, curved: Equations, steps: dict[str, Steps]) -> None:
-        self._diagonals = {block: _Diagonals(equations, block) for block in equations.design.blocks}
+    def __init__(
+        self, equations: Equations, curved: Equations, steps: dict[str, Steps], factors: HerdFactors | None = None
+    ) -> None:
+        blocks = [block for block in equations.design.blocks if not (factors and block in factors.blocks)]
+        self.diagonals, self._factors = {block: _Diagonals(equations, block) for block in blocks}, factors
         self._curves = [
             (equations.design.block_of(effect), one, _Diagonals(curved, curved.design.block_of(effect)))
             for effect, one in steps.items()
         ]
 
     def apply(self, r: np.ndarray, z: np.ndarray) -> float:
-        energy = sum(diagonals.apply(block.of(r), block.of(z)) for block, diagonals in self._diagonals.items())
+        energy = sum(diagonals.apply(block.of(r), block.of(z)) for block, diagonals in self.diagonals.items())
+        energy += self._factors.apply(r, z, _LEVEL_WEIGHT) if self._factors else 0.0
         for block, steps, diagonals in self._curves:
             summed = steps.add_up(block.of(r))
             correction = np.empty_like(summed)
@@ -78,7 +90,9 @@ class _Diagonals:
     """The inverse diagonal blocks of a block's levels, and of ever larger sums of them within herds."""
 
     def __init__(self, equations: Equations, block: Block) -> None:
-        self._inverses = [pseudo_inverses(diagonal_blocks(equations, block))]
+        blocks = diagonal_blocks(equations, block)
+        self.short_curves = ShortCurves(equations, block, blocks)
+        self._inverses = [pseudo_inverses(blocks)]
         self._inverses[0] *= _LEVEL_WEIGHT
         self._steps: list[Sums] = []  # each sums the rows of the one before
         finer = np.arange(block.levels, dtype=np.int32)
@@ -91,6 +105,7 @@ class _Diagonals:
 
     def apply(self, r: np.ndarray, z: np.ndarray, depth: int = 0) -> float:
         energy = times_blocks(self._inverses[depth], r, z)
+        energy += 0.0 if depth else self.short_curves.add(r, z)
         if depth < len(self._steps):
             summed = self._steps[depth].add_up(r)
             correction = np.empty_like(summed)

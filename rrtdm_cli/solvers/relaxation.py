@@ -48,6 +48,7 @@ class Relaxation:
 def relax(
     equations: Equations,
     scheme: Scheme,
+    preconditioner: Preconditioner,
     state: Relaxation,
     stop: Stop,
     criterion: float | None,
@@ -55,11 +56,10 @@ def relax(
     after_round: Callable[[Relaxation], None],
 ) -> Fit:
     """With a `criterion`, that is the stop. To `accelerate`, a round ends with the coarse space and `_extrapolate`."""
-    preconditioner = Preconditioner(equations)
     system = RecordSystem(equations, preconditioner)
     x, history = state.x, state.history
     probe = iterate(system, Iteration.start(system, np.zeros(len(x))), Stop())
-    flattest, trusted = probe.flattest, probe.converged
+    flattest, trusted = min(probe.flattest, stop.flattest), probe.converged
     r, z = np.empty_like(x), probe.x
 
     def measure() -> Round:

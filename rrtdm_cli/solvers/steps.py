@@ -123,7 +123,7 @@ def _as_curves(equations: Equations, effect: str, steps: Steps) -> Equations:
         terms=design.terms | {effect: sizes.terms + np.arange(terms)},
         loadings=design.loadings | {effect: np.eye(size).reshape(traits, parities, terms, size)},
     )
-    curved = Equations(structure, design, _by_run(equations.datum, effect, steps, parities), 1.0)
+    curved = Equations(structure, design, _by_run(equations.datum, effect, steps, parities), equations.group_variance)
     curved.relationship = equations.relationship
     return curved
 

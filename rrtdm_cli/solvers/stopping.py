@@ -9,6 +9,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 PROMISED_ERROR = 0.001  # genetic standard deviations
 CAUTIOUS_FLATTEST = 1e-4  # for a start of unknown origin; test-day models have about 0.05
 _FEW_EQUATIONS = 50_000
+_FIRST_JUDGED, _JUDGED = 50, 30  # rounds: before a stall is called, and from which the pace is taken
 
 
 class Round(NamedTuple):
@@ -18,6 +19,7 @@ class Round(NamedTuple):
     step: float = 0.0  # the α of conjugate gradients
     memory: float = 0.0  # their β
     flattest: float = np.inf  # the least eigenvalue of M⁻¹C that the rounds before have met
+    rung: int = 0  # which preconditioner M is
 
 
 @dataclass(frozen=True)
@@ -27,9 +29,19 @@ class Stop:
     error: float = PROMISED_ERROR
     # The least eigenvalue as known beforehand. Rounds from a good start are too few to meet it, and would stop early.
     flattest: float = np.inf
+    patience: int | None = None  # give up early if, at their pace, the rounds will be more than this
+    rung: int = 0  # rounds with another preconditioner say nothing of this one
 
     def is_met(self, now: Round) -> bool:
         return now.estimated_error <= self.error if self.tolerance is None else now.relative_residual <= self.tolerance
+
+    def is_stalled(self, history: list[Round]) -> bool:
+        """Once the error has been met, only rounding can keep the rounds from a `tolerance`."""
+        if self.patience is None or len(history) < _FIRST_JUDGED:
+            return False
+        distance = np.log([max(past.estimated_error / self.error, 1) for past in history])
+        pace = (distance[-_JUDGED - 5 : -_JUDGED + 1].min() - distance[-6:].min()) / (_JUDGED - 1)
+        return bool(distance.min() > 0 and distance[-6:].min() > pace * max(self.patience - len(history), 10))
 
 
 def least_eigenvalue(history: list[Round]) -> float:

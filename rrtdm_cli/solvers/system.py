@@ -1,15 +1,21 @@
 """The equations with their preconditioner and one right-hand side."""
 
+from typing import Protocol
+
 import numpy as np
 
 from rrtdm_cli.equations.operator import Equations
-from rrtdm_cli.solvers.preconditioner import Preconditioner
+
+
+class Precondition(Protocol):
+    def apply(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
+        """z = M⁻¹r. Returns r′z, and the greatest length of an animal's z."""
 
 
 class RecordSystem:
     """For the records' own values, unless others are given in their order."""
 
-    def __init__(self, equations: Equations, preconditioner: Preconditioner, values: np.ndarray | None = None) -> None:
+    def __init__(self, equations: Equations, preconditioner: Precondition, values: np.ndarray | None = None) -> None:
         self._equations, self._values = equations, values
         self.multiply, self.precondition = equations.multiply, preconditioner.apply
         self._norm = equations.right_hand_side_norm(values)

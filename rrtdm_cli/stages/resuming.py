@@ -56,6 +56,7 @@ class Checkpoints:
         try:
             with self._file.open("rb") as file, np.load(file) as saved:  # the archive checks its own checksums
                 history = [Round(*row) for row in saved["history"].tolist()]
+                history = [past._replace(rung=int(past.rung)) for past in history]
                 names = [field.name for field in fields(kind) if field.name != "history"]
                 arrays = {name: self._read(saved, name) if name in _VECTORS else saved[name] for name in names}
         except (OSError, ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile) as error:

@@ -1,6 +1,7 @@
 """`solver.start`: an earlier evaluation's solution, and what its rounds learnt of the equations."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -9,12 +10,18 @@ import pyarrow.parquet as pq
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.progress import log
-from rrtdm_cli.solvers.starting import fill_with_parent_averages, fit_new_levels, match_keys
+from rrtdm_cli.solvers.ladder import RUNGS
+from rrtdm_cli.solvers.starting import add_parent_averages, fit_new_levels, match_keys
 from rrtdm_cli.stages.animals import load_animals, load_group_names
 from rrtdm_cli.stages.datum import load_keys
 from rrtdm_cli.stages.solutions import read_into, solution_tables
 from rrtdm_cli.stages.stage import Job
 from rrtdm_cli.storage.manifests import read_manifest
+
+
+class Inherited(NamedTuple):
+    flattest: float  # the least eigenvalue that the start's rounds met
+    rung: int  # of their preconditioner
 
 
 def start_folder(job: Job) -> Path | None:
@@ -29,11 +36,12 @@ def start_folder(job: Job) -> Path | None:
     return earlier / "solve" / str(job.name)
 
 
-def inherited_flattest(job: Job, known_format: int) -> float | None:
-    """The least eigenvalue that the start's rounds met, if there is a start and it says."""
-    manifest = read_manifest(folder, known_format) if (folder := start_folder(job)) else None
-    value = (manifest or {}).get("least_eigenvalue")
-    return value if isinstance(value, float) and 0 < value < np.inf else None
+def inherited(job: Job, known_format: int) -> Inherited | None:
+    """If there is a start, and it says."""
+    manifest = (read_manifest(folder, known_format) if (folder := start_folder(job)) else None) or {}
+    value, rung = manifest.get("least_eigenvalue"), manifest.get("preconditioner", RUNGS[0])
+    known = isinstance(value, float) and 0 < value < np.inf and rung in RUNGS
+    return Inherited(manifest["least_eigenvalue"], RUNGS.index(rung)) if known else None
 
 
 def load_start(job: Job, equations: Equations) -> np.ndarray:
@@ -62,10 +70,7 @@ def load_start(job: Job, equations: Equations) -> np.ndarray:
             ) from error
         block.of(new)[levels[levels >= 0]] = False
     if design.genetic.size:
-        families, values, known = datum.families, design.genetic.of(x), ~design.genetic.of(new)[:, 0]
-        fill_with_parent_averages(0, families.owned_core, families.parents, known, values)
-        families.core_halo.fetch(values)
-        fill_with_parent_averages(families.core, len(families), families.parents, known, values)
+        add_parent_averages(datum.families, design.genetic.of(new)[:, 0].copy(), design.genetic.of(x))
     fit_new_levels(equations, x, new)
     return x
 

@@ -17,6 +17,7 @@ class Solver(Section):
     accelerate: bool | None = None
     updates: dict[str, Annotated[int, Field(ge=1, le=100)]] = Field(default_factory=dict)
     updates_after: Annotated[int, Field(ge=0)] = 0
+    verify: bool | None = None  # by default, up to a million equations
     start: str | None = None
     checkpoint_seconds: Positive = 180.0
 

@@ -1,0 +1,67 @@
+"""Ever stronger and dearer preconditioners, of which the next is taken when the rounds stall."""
+
+from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.errors import InputError
+from rrtdm_cli.solvers.footprint import solver_bytes
+from rrtdm_cli.solvers.herd_factors import herd_blocks
+from rrtdm_cli.solvers.preconditioner import Preconditioner
+from rrtdm_cli.solvers.ridged_factor import NoFactorError, WholeFactor
+from rrtdm_cli.solvers.system import Precondition
+from rrtdm_cli.solvers.thorough import ThoroughPreconditioner, has_own_genes, thorough_bytes
+from rrtdm_cli.storage.memory import require_memory
+
+RUNGS = ("usual", "thorough", "factor")
+_THOROUGH, _FACTOR = 1, 2
+
+_PATIENCE = 140  # rounds; about what making the thorough one and its rounds cost together
+_EQUATIONS_A_ROUND_OF_PATIENCE = 500  # before the factor, whose cost grows faster than the equations
+_MOST_FACTOR_EQUATIONS = 1_000_000
+
+
+class NeedsOneProcessError(Exception):
+    """The factors are not divided among ranks. Raised on all of them, if the first has the memory."""
+
+
+class Ladder:
+    def __init__(self, equations: Equations, with_factor: bool) -> None:
+        self._equations, self.usual = equations, Preconditioner(equations)
+        self.preconditioner: Precondition = self.usual
+        self.rung = 0
+        self._left = [_THOROUGH] if has_own_genes(equations) or herd_blocks(equations) else []
+        self._left += [_FACTOR] if with_factor and equations.count <= _MOST_FACTOR_EQUATIONS else []
+
+    @property
+    def patience(self) -> int | None:
+        """The rounds that this rung may be expected to take before the next is worth its cost."""
+        if not self._left:
+            return None
+        for_factor = self._equations.count // _EQUATIONS_A_ROUND_OF_PATIENCE
+        return max(_PATIENCE, for_factor if self._left[0] == _FACTOR else 0)
+
+    def reaches(self, rung: int) -> bool:
+        return rung in self._left
+
+    def climb(self, rung: int | None = None) -> str | None:
+        """To the next rung, or to that one. Returns why not, if it stays where it is."""
+        rung = rung or self._left[0]
+        self._left = [higher for higher in self._left if higher > rung]
+        try:
+            self._check_memory(rung)
+            self.preconditioner = (ThoroughPreconditioner if rung == _THOROUGH else WholeFactor)(self._equations)
+        except (InputError, NoFactorError) as error:
+            return str(error)
+        self.rung = rung
+        return None
+
+    def _check_memory(self, rung: int) -> None:
+        equations, ranks, refusal = self._equations, self._equations.datum.ranks, ""
+        needed = thorough_bytes(equations) if rung == _THOROUGH else 0
+        needed += solver_bytes(equations.design, equations.datum) if ranks.count > 1 else 0
+        try:
+            require_memory(int(ranks.sum(needed)), "a stronger preconditioner", "the rounds do without it")
+        except InputError as error:
+            refusal = str(error)
+        if refusal := ranks.gather(refusal)[0]:
+            raise NoFactorError(refusal)
+        if ranks.count > 1:
+            raise NeedsOneProcessError
