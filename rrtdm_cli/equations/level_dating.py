@@ -7,6 +7,7 @@ group then has the mean date of its records.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -62,10 +63,11 @@ def _parities(datum: Datum, structure: Structure, effect: str, classes: list[str
     """Levels are kept apart that use other genetic covariates, or classes that never meet in a level."""
     records, model, count = datum.records, structure.model, len(datum.places[effect])
     columns = [model.covariates.index(column) for name in structure.direct for column in model.effects[name].covariates]
-    kinds = [(len(datum.places[name]), lambda part, name=name: datum.record_levels(name, part)) for name in classes]
+    kinds: list[tuple[int, OfRecords]] = []
     if len(columns) > 1:
         first_used = (records.point_covariates[:, columns] != 0).argmax(axis=1)
-        kinds.insert(0, (len(columns), lambda part: first_used[records.cell[records.records_of(part), 0]]))  # type: ignore[misc]
+        kinds.append((len(columns), lambda part: first_used[records.cell[records.records_of(part), 0]]))
+    kinds += [(len(datum.places[name]), partial(datum.record_levels, name)) for name in classes]
     parity = np.zeros(count, np.int32)
     for size, class_of in kinds:
         some, pairs = np.full(count, -1, np.int32), []

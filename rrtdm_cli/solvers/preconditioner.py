@@ -5,6 +5,7 @@ import numpy as np
 from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.diagonal import diagonal_blocks, genetic_information
 from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.equations.orthonormal_curves import has_curves
 from rrtdm_cli.solvers.coarse import Coarse
 from rrtdm_cli.solvers.herd_factors import HerdFactors
 from rrtdm_cli.solvers.inverses import pseudo_inverses, times_blocks
@@ -40,7 +41,7 @@ class Preconditioner:
     @property
     def too_short_curves(self) -> dict[Block, np.ndarray]:
         """The levels that keep a direction of their fixed curve at its start."""
-        return {block: one.short_curves.too_short for block, one in self._levels.diagonals.items()}
+        return {block: one.short_curves.too_short for block, one in self._levels.diagonals.items() if one.short_curves}
 
     def correct_trends(self, r: np.ndarray, x: np.ndarray) -> None:
         """Solve the coarse space alone, and add that to x."""
@@ -71,7 +72,11 @@ class _Levels:
         blocks = [block for block in equations.design.blocks if not (factors and block in factors.blocks)]
         self.diagonals, self._factors = {block: _Diagonals(equations, block) for block in blocks}, factors
         self._curves = [
-            (equations.design.block_of(effect), one, _Diagonals(curved, curved.design.block_of(effect)))
+            (
+                equations.design.block_of(effect),
+                one,
+                _Diagonals(curved, curved.design.block_of(effect), with_short=False),
+            )
             for effect, one in steps.items()
         ]
 
@@ -89,9 +94,12 @@ class _Levels:
 class _Diagonals:
     """The inverse diagonal blocks of a block's levels, and of ever larger sums of them within herds."""
 
-    def __init__(self, equations: Equations, block: Block) -> None:
+    def __init__(self, equations: Equations, block: Block, with_short: bool = True) -> None:
+        """Curves that stand for steps need no short directions, as each step has its own diagonal."""
         blocks = diagonal_blocks(equations, block)
-        self.short_curves = ShortCurves(equations, block, blocks)
+        self.short_curves = (
+            ShortCurves(equations, block, blocks) if with_short and has_curves(equations, block) else None
+        )
         self._inverses = [pseudo_inverses(blocks)]
         self._inverses[0] *= _LEVEL_WEIGHT
         self._steps: list[Sums] = []  # each sums the rows of the one before
@@ -105,7 +113,7 @@ class _Diagonals:
 
     def apply(self, r: np.ndarray, z: np.ndarray, depth: int = 0) -> float:
         energy = times_blocks(self._inverses[depth], r, z)
-        energy += 0.0 if depth else self.short_curves.add(r, z)
+        energy += self.short_curves.add(r, z) if self.short_curves and not depth else 0.0
         if depth < len(self._steps):
             summed = self._steps[depth].add_up(r)
             correction = np.empty_like(summed)

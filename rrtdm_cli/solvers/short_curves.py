@@ -4,7 +4,7 @@ import numpy as np
 
 from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.operator import Equations
-from rrtdm_cli.equations.orthonormal_curves import LEAST_LENGTH, ROUNDING, has_curves, orthonormal_curves
+from rrtdm_cli.equations.orthonormal_curves import LEAST_LENGTH, ROUNDING, orthonormal_curves
 
 # A pseudo-inverse keeps what is longer than 3e-6, which leaves room for what the absorbed effects take from it.
 _SHORT = 3e-5
@@ -16,15 +16,13 @@ class ShortCurves:
     def __init__(self, equations: Equations, block: Block, diagonal_blocks: np.ndarray) -> None:
         self._levels = self.too_short = np.empty(0, np.int64)  # the latter have a direction that is left out
         self._combinations = np.empty((0, block.size, block.size))
-        if not has_curves(equations, block):
-            return
         halo = equations.datum.halo(block.effects)
         diagonal = np.einsum("lii->li", diagonal_blocks)
         scale = np.where(diagonal > 0, diagonal, 1)[:, :, None] ** -0.5
         scaled = diagonal_blocks * scale * scale.mT + (diagonal <= 0)[:, :, None] * np.eye(block.size)
         least = np.linalg.eigvalsh(scaled)[:, :1].copy()
         halo.fetch(least)
-        if halo.ranks.max(np.count_nonzero(least < _SHORT**2)):
+        if halo.ranks.max(bool(np.any(least < _SHORT**2))):
             curves = orthonormal_curves(equations, block, np.flatnonzero(least < _SHORT**2))
             lengths = curves.lengths * ~np.isin(curves.levels, halo.ghosts)[:, None]
             short = (lengths > LEAST_LENGTH) & (lengths < _SHORT)

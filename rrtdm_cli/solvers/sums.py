@@ -13,6 +13,8 @@ from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.kernels.copies import renumber
 from rrtdm_cli.kernels.jit import hot_kernel
 
+_FEW_LEVELS = 1 / 64
+
 
 def most_sums(size: int) -> int:
     """For one block of the coarse space, whose cost a round grows with the square of its columns."""
@@ -61,7 +63,12 @@ def national_sums(datum: Datum, effect: str, size: int, genetic_size: int, nest:
         return np.arange(len(places), dtype=np.int32)
     large, small = _closed(datum, effect, max(size, genetic_size))
     stratum = datum.strata.of_herd[places.herd]
-    stratum = stratum if large is None else combine(stratum, large)
+    if large is not None and small is not None:
+        # The few levels of one part in another's stratum are summed whole too, or they would cost all their months.
+        stratum = combine(stratum, large)
+        few = np.bincount(stratum)[stratum] < _FEW_LEVELS * len(places)
+        small = combine(small, large * few, few & (small == 0))
+        stratum = np.where(small == 0, stratum, 0)
     choices = [(places.parity, stratum)] if nest is None else [(places.parity, nest), (places.parity,)]
     periods = (combine(places.month // months, *classes) for classes in choices for months in (1, 2, 3, 6, 12, 36, 120))
     sums = next((sums for sums in periods if sums.max() < most_sums(size)), None)
