@@ -13,6 +13,7 @@ from rrtdm_cli.equations.orthonormal_curves import orthonormal_scale
 from rrtdm_cli.equations.record_rows import RecordRows, by_level
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.solvers.ridged_factor import RidgedFactor, checked_plan
+from rrtdm_cli.solvers.sums import most_sums
 
 _VALUES_AT_ONCE = 1 << 21  # of the absorbed effects' rows
 _BYTES_A_VALUE = 300  # for each record, trait and unknown of a level
@@ -20,7 +21,11 @@ _OPERATIONS_AN_EQUATION = 1e5  # as in a thousand rounds
 
 
 def herd_blocks(equations: Equations) -> list[Block]:
-    return [block for block in equations.design.blocks if equations.datum.places[block.effects[0]].whole.herd.any()]
+    """Fixed effects that span the herds count as one more herd, if one is too large for the coarse space."""
+    places = {block: equations.datum.places[block.effects[0]].whole for block in equations.design.blocks}
+    spanning = [block for block, own in places.items() if block.type == "fixed" and not own.herd.any()]
+    too_large = any(len(places[block]) > most_sums(block.size) for block in spanning)
+    return [block for block, own in places.items() if own.herd.any() or (too_large and block in spanning)]
 
 
 def herd_factor_bytes(equations: Equations) -> int:

@@ -14,6 +14,8 @@ RUNGS = ("usual", "thorough", "factor")
 _THOROUGH, _FACTOR = 1, 2
 
 _PATIENCE = 140  # rounds; about what making the thorough one and its rounds cost together
+_UNKNOWNS_OF_PATIENCE = 15  # an animal; beyond these the cost grows faster than a round's
+_MOST_PATIENCE = 1500
 _EQUATIONS_A_ROUND_OF_PATIENCE = 500  # before the factor, whose cost grows faster than the equations
 _MOST_FACTOR_EQUATIONS = 1_000_000
 
@@ -35,8 +37,9 @@ class Ladder:
         """The rounds that this rung may be expected to take before the next is worth its cost."""
         if not self._left:
             return None
-        for_factor = self._equations.count // _EQUATIONS_A_ROUND_OF_PATIENCE
-        return max(_PATIENCE, for_factor if self._left[0] == _FACTOR else 0)
+        rounds = _PATIENCE * max(1, self._equations.design.genetic.size / _UNKNOWNS_OF_PATIENCE)
+        for_factor = self._equations.count / _EQUATIONS_A_ROUND_OF_PATIENCE if self._left[0] == _FACTOR else 0
+        return int(min(max(rounds, for_factor), _MOST_PATIENCE))
 
     def reaches(self, rung: int) -> bool:
         return rung in self._left

@@ -87,6 +87,66 @@ def random_records(rng, pedigree, traits, parities, herds):
     return rows
 
 
+def hard_case(seed, animals=150):
+    """Legitimate models with flat directions, of which the seed mixes several. Nothing is named `herd` in half."""
+    rng = np.random.default_rng([seed, 1])
+
+    def maybe(chance=0.5):
+        return bool(rng.random() < chance)
+
+    shares = [[1.0], [0.8, 0.2], [0.5, 0.3, 0.15, 0.05], [0.1] * 10][rng.integers(4)]
+    own_groups, imports, weight_spread = maybe(0.7), maybe(0.3), 3 * maybe(0.3)
+    herd, day = ("herd", "test_year") if maybe() else ("farm", "visit")
+    short_span = rng.choice([0, 25, 50])
+    pedigree, records, names = [], [], []
+    for part, share in enumerate(shares):
+        groups = [f"G{part if own_groups else 0}"]
+        males, females, level = [], [], 20 + 5 * rng.normal()
+        for number in range(count := max(6, round(share * animals))):
+            name = f"P{part}A{number}"
+            sire, dam = (str(rng.choice(pool[-8:] or groups)) for pool in (males, females))
+            sire = "P0A0" if imports and part and number == count // 2 else sire
+            year = number * 6 // count
+            pedigree.append({"animal": name, "sire": sire, "dam": dam, "birth_year": 2000 + year})
+            (females if number % 6 else males).append(name)
+            if number % 6:
+                late = short_span and part == 0 and year == 0
+                cow = {
+                    "animal": name,
+                    herd: f"H{part}.{rng.integers(1 + count // 50)}",
+                    "period": 9 if late else year // 3,
+                }
+                weight, own, first = float(np.exp(weight_spread * rng.normal())), 2 * rng.normal(), rng.integers(3)
+                for test in range(rng.integers(3, 8)):
+                    dim = 305 - int(rng.integers(short_span)) if late else int(5 + 40 * test + rng.integers(40))
+                    milk = round(level + own - dim / 50 + 2 * rng.normal(), 2)
+                    records.append(
+                        cow | {day: int(2000 + 4 * year + first + test), "dim": dim, "weight": weight, "milk": milk}
+                    )
+        names += groups
+
+    basis, heritable = {"type": "legendre", "terms": 2}, maybe(0.3)
+    effects = {
+        "test_day": {"type": "fixed", "by": [herd, day]},
+        "curve": {"type": "fixed", "by": ["period"], "basis": {"type": "ali_schaeffer"}},
+        "permanent": {"type": "random", "by": ["animal"], "basis": basis},
+        "genetic": {"type": "genetic", "by": ["animal"], "basis": basis},
+    }
+    if maybe(0.3):
+        effects["herd_curve"] = {"type": "fixed", "by": [herd], "basis": {"type": "legendre", "terms": 4}}
+    scales = {"permanent": 0.2 if heritable else 2, "genetic": 10 if heritable else 2}
+    covariances = {name: covariance(rng, [scale, scale / 2]) for name, scale in scales.items()}
+    model = {"traits": ["milk"], "effects": effects, "covariances": covariances, "residual": 4.0}
+    groups = {"named": sorted(set(names)), "variance": float(10.0 ** rng.integers(5))}
+    config = {
+        "records": {"file": "records.csv"},
+        "pedigree": {"file": "pedigree.csv", "groups": groups},
+        "time": {"column": "dim", "range": [5, 305]},
+        "models": {"m": model | {"weights": {"milk": "weight"}}},
+    }
+    return Case(config, records, pedigree)
+
+
 def random_case(seed, animals=40, herds=3, groups=None):
     """`groups` is False, "random" or "fixed"; by default the seed chooses one of the first two."""
     rng = np.random.default_rng(seed)
