@@ -9,6 +9,10 @@ import numpy as np
 from rrtdm_cli.kernels import vectors
 from rrtdm_cli.solvers.stopping import PROMISED_ERROR, Round, Stop, estimate_error, least_eigenvalue
 
+# When r′z falls by this in one round, as with a factor, much of the carried residual is that round's rounding. Singular
+# equations would blow it up.
+_PLUNGE = 1e-6
+
 
 class System(Protocol):
     def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
@@ -82,7 +86,7 @@ def iterate(
         error = estimate_error(min(flattest, stop.flattest), energy, correction, equations or len(x))
         error = judge(x, correction) if judge else error
         now = Round(system.relative_residual(r), error, energy, flattest=flattest, rung=stop.rung)
-        if stop.is_met(now) and not recomputed:
+        if not recomputed and (stop.is_met(now) or energy < _PLUNGE * history[-1].energy):
             system.residual(x, r)
             recomputed = True
             continue

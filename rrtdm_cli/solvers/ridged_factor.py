@@ -14,7 +14,8 @@ from rrtdm_cli.equations.orthonormal_curves import orthonormal_scale
 from rrtdm_cli.solvers.cholesky import Factor, checked_write_out
 from rrtdm_cli.solvers.elimination import Elimination, eliminate
 
-_RIDGES = (1e-11, 1e-9, 1e-6)  # of the diagonal; the first that rounding does not undo
+# Of the diagonal; the second is for when rounding undoes the first. A smaller one blows up the residual's rounding.
+_RIDGES = (1e-9, 1e-6)
 _MOST_OPERATIONS = 5e12  # a few minutes
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rrtdm_cli.equations.diagonal import diagonal_blocks
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.solvers.conjugate_gradients import Fit, Iteration, iterate
 from rrtdm_cli.solvers.ridged_factor import greatest_length
@@ -17,7 +18,10 @@ from rrtdm_cli.solvers.stopping import PROMISED_ERROR, Stop
 from rrtdm_cli.solvers.system import Precondition, RecordSystem
 
 # The draw may have far less of a hidden direction than the real solution has.
-_TRUE_ERROR = PROMISED_ERROR / 30
+_TRUE_ERROR = PROMISED_ERROR / 10
+# Fixed effects have no prior. Where they are nearly confounded they are many standard errors out, and the breeding
+# values show only a little of that.
+_FIXED_ERRORS = 30
 
 
 @dataclass(frozen=True)
@@ -51,8 +55,10 @@ def _draw(equations: Equations) -> np.ndarray:
     design, families = equations.design, equations.datum.families
     generator, x = np.random.default_rng([1, families.halo.ranks.rank]), np.zeros(len(equations))
     for block in (design.genetic, *design.blocks):
-        if block.type != "fixed":
-            generator.standard_normal(out=block.of(x))
+        rows = generator.standard_normal(out=block.of(x))
+        if block.type == "fixed":
+            diagonal = np.einsum("lii->li", diagonal_blocks(equations, block))
+            rows *= _FIXED_ERRORS / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
     values = design.genetic.of(x)
     values *= np.sqrt(families.halo.local(families.whole.mendelian_variance))[:, None]
     add_parent_averages(families, np.ones(len(families), bool), values)
