@@ -57,7 +57,7 @@ def parts_of_nodes(families: Families, recorded: np.ndarray) -> np.ndarray:
         return moving
 
     # Groups come second, or all that share one would merge through it before their own ties are seen.
-    clusters = Clusters.apart(size, child[crossing], parent[crossing]).merged(is_open)
+    clusters = Clusters.apart(size, child[crossing], parent[crossing]).merged(is_open, shun_hubs=True)
     clusters = clusters.linked(child[~known], parent[~known]).merged(is_small_and_open)
 
     cluster = clusters.of_vertex[vertex[:-1]]

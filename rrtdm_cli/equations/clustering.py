@@ -30,12 +30,17 @@ class Clusters:
         more = _links(self.of_vertex[one], self.of_vertex[other], len(self.size))
         return Clusters(self.of_vertex, self.size, self.links + more)
 
-    def merged(self, is_open: Callable[["Clusters", np.ndarray], np.ndarray]) -> "Clusters":
-        """`is_open` also gets each cluster's strongest link. As a cluster chooses one neighbour, it bridges no two."""
+    def merged(self, is_open: Callable[["Clusters", np.ndarray], np.ndarray], shun_hubs: bool = False) -> "Clusters":
+        """`is_open` also gets each cluster's strongest link. As a cluster chooses one neighbour, it bridges no two.
+
+        With `shun_hubs`, a link counts for less the more its other end has. A sire that is used on both sides of a
+        divide then draws few clusters across it.
+        """
         clusters = self
         while True:
             links = clusters.links
-            neighbour, strongest = _strongest(links.indptr, links.indices, links.data)
+            appeal = np.maximum(links.sum(axis=1), 1) ** -0.5 if shun_hubs else np.ones(len(clusters.size))
+            neighbour, strongest = _strongest(links.indptr, links.indices, links.data, appeal)
             moving = np.flatnonzero((strongest > 0) & is_open(clusters, strongest))
             if not len(moving):
                 return clusters
@@ -56,10 +61,13 @@ def _links(one: np.ndarray, other: np.ndarray, count: int) -> sparse.csr_array:
 
 
 @kernel
-def _strongest(starts: np.ndarray, neighbours: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    neighbour, strongest = np.zeros(len(starts) - 1, np.int32), np.zeros(len(starts) - 1, np.int32)
-    for row in range(len(neighbour)):
+def _strongest(
+    starts: np.ndarray, neighbours: np.ndarray, weights: np.ndarray, appeal: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    neighbour, strongest = np.zeros(len(appeal), np.int32), np.zeros(len(appeal), np.int32)
+    for row in range(len(appeal)):
         for entry in range(starts[row], starts[row + 1]):
-            if neighbours[entry] != row and weights[entry] > strongest[row]:
-                neighbour[row], strongest[row] = neighbours[entry], weights[entry]
+            other = neighbours[entry]
+            if other != row and weights[entry] * appeal[other] > strongest[row] * appeal[neighbour[row]]:
+                neighbour[row], strongest[row] = other, weights[entry]
     return neighbour, strongest

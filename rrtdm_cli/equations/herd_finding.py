@@ -11,7 +11,7 @@ from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.jit import hot_kernel
 from rrtdm_cli.model.structure import Structure
 
-_LEAST_SHARED = 0.1  # of a cluster's cows; fewer have merely been sold
+_LEAST_SHARED = 0.05  # of a cluster's cows; fewer have merely been sold
 _LEAST_TIME_WITHIN = 0.1  # of its variance; levels with less are the steps of a curve
 
 

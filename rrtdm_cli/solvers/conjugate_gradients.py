@@ -76,7 +76,7 @@ def iterate(
     """
     x, r, direction, history = state.x, state.r, state.direction, state.history
     work = np.empty_like(x)
-    first = sum(past.rung != stop.rung for past in history)
+    first = max((number for number, past in enumerate(history, 1) if past.rung != stop.rung), default=0)
     recomputed = first == len(history)
     if history and recomputed:
         system.residual(x, r)

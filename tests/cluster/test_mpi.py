@@ -11,8 +11,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from tests.reference import results
+from tests.reference.direct_solve import worst_error
 from tests.reference.mixed_model import DenseModel
-from tests.reference.random_models import random_case
+from tests.reference.random_models import hard_case, random_case
 
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 RRTDM = ("-m", "rrtdm_cli.cli.main")
@@ -63,6 +64,27 @@ def test_herds_are_divided_and_run_does_the_rest_once(rrtdm, tmp_path, kind):
     assert all(rank["bytes_a_round"] > 0 for rank in shared["by_rank"])
     rrtdm("solve", file, "--model", "milk", "--force")
     assert shared["rounds"] <= 1.15 * results.manifest(file, model="milk")["rounds"]
+    assert np.all(np.abs(values - breeding_values(file)).max(axis=0) < 0.002 * values.std(axis=0))
+
+
+@pytest.mark.parametrize(("seed", "ranks"), [(26, 2), (32, 2), (7, 1)])
+def test_hard_models_are_divided_until_they_stall(tmp_path, seed, ranks):
+    """Closed parts; a short curve and no column `herd`; and a model that needs a factor."""
+    file, dense = (case := hard_case(seed)).write(tmp_path), DenseModel(case)
+    mpi(2, "run", file, "--until", "solve")
+    assert results.manifest(file)["verified"] and results.manifest(file)["ranks"] == ranks
+    assert worst_error(dense, results.solution(file, dense)) < 0.001
+
+
+def test_herds_that_were_found_from_the_data_are_divided(rrtdm, tmp_path):
+    rrtdm("simulate", "--cows", 1500, tmp_path)
+    file, records = tmp_path / "evaluation.yaml", pq.read_table(tmp_path / "records.parquet")
+    pq.write_table(records.rename_columns({"herd": "farm"}), tmp_path / "records.parquet")
+    change = ("--set", "models.milk.effects.herd_test_day.by=[farm, test_date, parity]")
+    mpi(3, "run", file, "--until", "solve", *change)
+    shared, values = results.manifest(file, model="milk"), breeding_values(file)
+    rrtdm("solve", file, "--force", *change)
+    assert shared["ranks"] == 3 and shared["rounds"] <= 1.15 * results.manifest(file, model="milk")["rounds"]
     assert np.all(np.abs(values - breeding_values(file)).max(axis=0) < 0.002 * values.std(axis=0))
 
 

@@ -2,13 +2,18 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.linalg import block_diag
 
 from rrtdm_cli.equations.diagonal import diagonal_blocks, genetic_information
+from rrtdm_cli.equations.orthonormal_curves import has_curves, orthonormal_curves
 from rrtdm_cli.equations.projection import project
 from rrtdm_cli.kernels import threads
+from rrtdm_cli.solvers.herd_factors import herd_blocks, herd_equations
 from rrtdm_cli.solvers.preconditioner import Preconditioner
+from rrtdm_cli.solvers.ridged_factor import WholeFactor
 from rrtdm_cli.solvers.sweep import _COMPENSATION, Sweep
+from rrtdm_cli.solvers.thorough import ThoroughPreconditioner
 from tests.reference.equations import absorbed_equations, packed
 from tests.reference.mixed_model import DenseModel
 from tests.reference.random_models import random_case
@@ -96,9 +101,34 @@ def test_the_sweep_is_its_block_factorisation(twins):
     assert energy == pytest.approx(np.sum(r * wanted), rel=1e-5)
 
 
-def test_the_preconditioner_is_symmetric_and_positive(twins):
+def test_the_equations_within_herds(twins):
     equations, c, _ = twins
-    preconditioner = Preconditioner(equations)
+    blocks = herd_blocks(equations)
+    own = np.concatenate([np.arange(block.start, block.stop) for block in blocks])
+    herd = np.concatenate([np.repeat(equations.datum.places[block.effects[0]].herd, block.size) for block in blocks])
+    matrix, _ = herd_equations(equations, sparse.eye_array(len(own), format="csr"))
+    assert_close(matrix.toarray(), c[np.ix_(own, own)] * (herd[:, None] == herd))
+
+
+def test_curves_become_orthonormal_on_their_own_records(twins):
+    equations, _, _ = twins
+    for block in (block for block in equations.design.blocks if has_curves(equations, block)):
+        curves = orthonormal_curves(equations, block, np.arange(block.levels))
+        products = curves.combinations.mT @ diagonal_blocks(equations, block, absorb=False) @ curves.combinations
+        assert_close(products, (curves.lengths > 1e-10)[:, :, None] * np.eye(block.size), 1e-6)
+
+
+def test_the_whole_factor_all_but_inverts(twins):
+    equations, c, b = twins
+    z = np.empty_like(b)
+    WholeFactor(equations).apply(b, z)
+    assert_close(c @ z, b, 1e-6)
+
+
+@pytest.mark.parametrize("kind", [Preconditioner, ThoroughPreconditioner])
+def test_the_preconditioner_is_symmetric_and_positive(twins, kind):
+    equations, c, _ = twins
+    preconditioner = kind(equations)
     r = np.ascontiguousarray((c @ np.random.default_rng(3).normal(size=(len(c), 4))).T)
     z = np.full_like(r, np.nan)
     energies = [preconditioner.apply(*pair)[0] for pair in zip(r, z, strict=True)]
