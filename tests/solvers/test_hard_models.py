@@ -14,7 +14,7 @@ from tests.reference.mixed_model import DenseModel
 from tests.reference.random_models import hard_case, random_case
 
 _SEEDS = int(os.environ.get("HARD_MODELS", "12"))
-_CLOSED, _THOROUGH, _FACTOR = 26, 14, 23  # seeds with a hidden direction, and that stall once and twice
+_CLOSED, _THOROUGH, _FACTOR = 26, 14, 7  # seeds with a hidden direction, and that stall once and twice
 
 
 @pytest.fixture(autouse=True)
