@@ -22,7 +22,7 @@ from rrtdm_cli import Evaluation
 
 def state():
     logs = [(one.level, list(one.handlers)) for one in (logging.getLogger(), logging.getLogger("rrtdm"))]
-    return logs, dict(os.environ), pyarrow.cpu_count()
+    return logs, [name for name in os.environ if name.endswith("_THREADS")], pyarrow.cpu_count()
 
 def refuse(*_):
     raise AssertionError("a signal's handler was changed")

@@ -113,6 +113,7 @@ def _sums(
     mean, size = _means(datum, left, trait, groups_of, stratum, groups)
     share = np.maximum(1 - (effect.terms if effect.type == "fixed" else 1) / np.maximum(size, 1), 0)
     kinds, kind_of_class = np.unique([records.class_parity, records.class_stage], axis=1, return_inverse=True)
+    kind_of_class = kind_of_class.ravel()  # numpy 2.0.0 keeps the axes
     sums = np.zeros((3, strata * kinds.shape[1]))
     for part in records.parts:
         own, used = _used(datum, stratum, part, trait)

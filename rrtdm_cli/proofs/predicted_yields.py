@@ -52,6 +52,7 @@ def predicted_yields(
             [values.dictionary_encode(null_encoding="encode").indices for values in classes.values()]
         )
         _, first_days, class_of_day = np.unique(codes, axis=0, return_index=True, return_inverse=True)
+        class_of_day = class_of_day.ravel()  # numpy 2.0.0 keeps the axes
         total, rows = np.zeros((len(counts), structure.traits)), records.take(last)
         for number, day in enumerate(first_days):
             for name, values in classes.items():

@@ -16,17 +16,11 @@ from rrtdm_cli.simulation.parameter_file import heading
 from rrtdm_cli.simulation.survival import survival
 
 _MODELS = Path(__file__).with_name("models")
-_COWS_FOR_YEAR_MONTHS = 2500
 # Each kind's simulator, and the model of its file that the data follow.
 _KINDS = {"canadian": (canadian, "production"), "growth": (growth, "growth"), "survival": (survival, "survival")}
 
 
 def simulate_kind(folder: Path, kind: str, animals: int, seed: int) -> None:
-    if kind == "canadian" and animals < _COWS_FOR_YEAR_MONTHS:
-        log.warning(
-            "simulate: so few cows hardly fill the year-month classes, and `solve` may not converge; use --cows %d",
-            _COWS_FOR_YEAR_MONTHS,
-        )
     config, (simulator, model) = load_config(_MODELS / f"{kind}.yaml"), _KINDS[kind]
     matrices = {name for one in config.models.values() for name in covariance_files(one)}
     texts = {name: config.path(name).read_text(encoding="utf-8") for name in sorted(matrices)}
