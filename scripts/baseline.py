@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from rrtdm_cli.equations.explicit import incidence, mendelian_sampling, record_blocks
+from rrtdm_cli.equations.explicit import incidence, record_blocks
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,7 @@ def _explicit(equations):
         kind, size = structure.model.effects[name].type, structure.size(name)
         among_levels = sparse.eye_array(columns.shape[1] // size) * (kind != "fixed")
         if kind == "genetic":
-            mendelian = mendelian_sampling(equations.datum.families)
-            among_levels = mendelian.T @ sparse.diags_array(equations.relationship.precision) @ mendelian
+            among_levels = equations.prior.matrix()
         priors.append(sparse.kron(among_levels, np.linalg.inv(design.loading(name) @ design.loading(name).T), "csr"))
     w = sparse.hstack(designs, "csr")
     weighted = w.T.tocsr() @ record_blocks(design.precision[records.cell[:, 1]])

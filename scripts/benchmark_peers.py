@@ -10,13 +10,16 @@ from rrtdm_cli.equations.explicit import write_out
 from rrtdm_cli.solvers.cholesky import factorise
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
 from rrtdm_cli.solvers.stopping import Stop
+from rrtdm_cli.storage.memory import MemoryGuard
 
 
 def cholesky(cows: int = 3000) -> None:
     rrtdm("run", file := population(cows), "--until", "solve", "--force")
     equations, began = solver(file)[1], time.perf_counter()
     explicit = write_out(equations)
-    factorise(explicit, "the peer", "use fewer cows").solve(explicit.right_hand_side(equations.datum.records.values))
+    factorise(explicit, MemoryGuard("the peer", "use fewer cows")).solve(
+        explicit.right_hand_side(equations.datum.records.values)
+    )
     seconds, ours = time.perf_counter() - began, manifest(file)["seconds"]
     print(f"{cows:,} cows: sparse Cholesky {seconds:.1f} s, solve {ours:.1f} s: ×{seconds / ours:.0f}")
 

@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from rrtdm_cli.errors import InputError, Interrupted, RrtdmError
+from rrtdm_cli.machine import signals
 from rrtdm_cli.progress import logger
 
 _BAD_PATH = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EEXIST)
@@ -20,7 +21,7 @@ _BAD_PATH = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.ENOTDIR
 def reporting_failures() -> Iterator[None]:
     received: list[signal.Signals] = []
     try:
-        with _raising_on_signals(received):
+        with signals.owning(), _raising_on_signals(received):
             yield
     except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
         raise

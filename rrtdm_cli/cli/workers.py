@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from rrtdm_cli.errors import InputError, Interrupted, RrtdmError
+from rrtdm_cli.machine import signals
 from rrtdm_cli.progress import show_bars
 
 # The names of the count and the rank, as MPICH, Intel MPI and Slurm set them, and as Open MPI does.
@@ -83,7 +84,8 @@ def _serve(serve: Callable[[], None], abort: Callable[[int], NoReturn], rank: in
         signal.signal(number, signal.SIG_IGN)  # the first rank ends the job
     try:
         importlib.import_module("rrtdm_cli.stages.solve")  # while the first rank checks what is fresh
-        serve()
+        with signals.owning():
+            serve()
     except Exception as error:
         # Others may have failed alike. The lowest rank speaks first, and its abort ends the rest before they do.
         time.sleep(60 if isinstance(error, Interrupted) else 1 + 0.3 * min(rank, 10))

@@ -10,6 +10,7 @@ import numpy as np
 
 from rrtdm_cli.equations.design import CowSizes
 from rrtdm_cli.equations.packed import Packed, Tables, Walk
+from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import clear_matrix, inverse_root, multiply, multiply_transposed, triangle, unpack
 from rrtdm_cli.kernels.jit import Sizes, inline, scratch_matrix, settle, shaped, sized
 
@@ -19,6 +20,25 @@ def absorption_lengths(records: Packed, sizes: CowSizes) -> list[int]:
     parities = np.minimum(records.run_parity[records.cow_run[1:] - 1], sizes.own_parities - 1).astype(np.int32) + 1
     rows = parities * np.int32(sizes.traits * sizes.absorbed_terms)
     return np.add.reduceat(rows * (rows + 1) // 2, records.part_cow[:-1], dtype=np.int64).tolist()
+
+
+class AbsorptionByPart:
+    """Makes a part's triangles when they are asked for."""
+
+    def __init__(self, records: Packed, sizes: CowSizes, tables: Tables, loading: np.ndarray, large: bool) -> None:
+        self._records, self._tables, self._loading = records, tables, loading
+        self._lengths, self._absorb = absorption_lengths(records, sizes), absorption_kernel(sizes, large)
+
+    def __getitem__(self, part: int) -> np.ndarray:
+        return self._filled(part, np.empty(self._lengths[part]))
+
+    def of_all_parts(self) -> list[np.ndarray]:
+        triangles = [np.empty(length) for length in self._lengths]
+        return threads.each(lambda part: self._filled(part, triangles[part]), self._records.parts)
+
+    def _filled(self, part: int, triangles: np.ndarray) -> np.ndarray:
+        self._absorb(*self._records.cows_of(part), self._tables, self._loading, triangles)
+        return triangles
 
 
 @inline

@@ -9,13 +9,11 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
 
 from rrtdm_cli.equations.design import Block, Design
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Datum
 from rrtdm_cli.model.structure import Structure
-from rrtdm_cli.pedigree.families import Families
 
 
 @dataclass(frozen=True)
@@ -25,9 +23,9 @@ class Explicit:
     precision: sparse.csr_array  # R⁻¹
     prior: sparse.csr_array
     incidence: sparse.csr_array  # Z of one effect after another, in the user's scale
-    relationship: sparse.csr_array  # A⁻¹, by node
+    relationship: sparse.csr_array  # the prior's K⁻¹, by node
     group_shares: np.ndarray  # (nodes, fixed groups): each node's genes from each; no columns unless groups are fixed
-    links: sparse.csr_array  # (levels, levels): true for two levels that share a record or an entry of A⁻¹
+    links: sparse.csr_array  # (levels, levels): true for two levels that share a record or an entry of K⁻¹
 
     def __len__(self) -> int:
         return self.blocks[-1].stop
@@ -64,9 +62,8 @@ class Explicit:
         return sparse.diags_array((self.precision.diagonal() > 0).astype(float)) @ columns, unknowns, sizes
 
 
-def write_out(equations: Equations, groups: bool = True) -> Explicit:
-    """Without `groups`, unknown parents have none, and the groups' own nodes are unrelated animals without records."""
-    design, families = equations.design, equations.datum.families
+def write_out(equations: Equations) -> Explicit:
+    design = equations.design
     blocks = all_blocks(equations)
     levels = []
     for block in blocks:
@@ -77,15 +74,8 @@ def write_out(equations: Equations, groups: bool = True) -> Explicit:
         levels.append(touched)
     stacked = sparse.hstack([incidence(equations, effect) for block in blocks for effect in block.effects], "csr")
 
-    precision = equations.relationship.precision.copy()
-    if not groups:
-        precision[: families.groups] = 1
-    mendelian = mendelian_sampling(families, groups)
-    related = abs(mendelian).T @ abs(mendelian)
-    touched = sparse.hstack(levels, "csr")
+    touched, related, relationship = sparse.hstack(levels, "csr"), equations.prior.pattern(), equations.prior.matrix()
     related.resize(touched.shape[1], touched.shape[1])
-    shares = np.eye(len(families), int(np.sum(precision == 0)))
-    relationship = sparse.csr_array(mendelian.T @ sparse.diags_array(precision) @ mendelian)
     prior = [sparse.kron(relationship, sparse.eye_array(design.genetic.size), "coo")]
     prior += [sparse.eye_array(block.stop - block.start) * (block.type == "random") for block in blocks[1:]]
     return Explicit(
@@ -95,8 +85,8 @@ def write_out(equations: Equations, groups: bool = True) -> Explicit:
         sparse.block_diag(prior, "csr"),
         stacked,
         relationship,
-        spsolve_triangular(mendelian, shares, unit_diagonal=True) if shares.size else shares,
-        sparse.csr_array(touched.T @ touched + related.astype(bool)),
+        equations.prior.group_shares(),
+        sparse.csr_array(touched.T @ touched + related),
     )
 
 
@@ -147,13 +137,6 @@ def incidence(equations: Equations, effect: str) -> sparse.csr_array:
     levels = next(block.levels for block in all_blocks(equations) if effect in block.effects)
     width = levels * traits * parities * terms
     return _rows(columns, np.repeat(values, traits, axis=0), np.repeat(level >= 0, traits), width)
-
-
-def mendelian_sampling(families: Families, groups: bool = True) -> sparse.csr_array:
-    """The lower triangular matrix that takes each node's parent average from it."""
-    node, side = np.nonzero(families.parents >= (0 if groups else families.groups))
-    entries = (np.full(len(node), 0.5), (node.astype(np.int32), families.parents[node, side]))
-    return sparse.eye_array(len(families), format="csr") - sparse.csr_array(entries, (len(families),) * 2)
 
 
 def record_blocks(blocks: np.ndarray) -> sparse.csr_array:

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rrtdm_cli.equations.design import make_design
-from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.equations.operator import Equations, make_equations
 from rrtdm_cli.equations.packed import Datum
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.structure import Structure
+from rrtdm_cli.pedigree.relationship import PedigreePrior
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,9 @@ def least_squares_equations(structure: Structure, datum: Datum) -> Equations:
     """The model with its random effects at 0, and each trait on its own with equal weights."""
     factors = {key: np.zeros((structure.size(*names), 1)) for key, names in structure.model.correlated.items()}
     residual = np.tile(np.eye(structure.traits), (1, len(structure.model.residual.breaks or [0]), 1, 1))
-    design = make_design(structure, Covariances(factors, residual), datum)
-    precision = (design.precision > 0).astype(float)
-    return Equations(structure, replace(design, precision=precision), datum, 1.0)
+    prior = PedigreePrior(datum.families, large=datum.large)
+    equations = make_equations(structure, Covariances(factors, residual), datum, prior)
+    return equations.varied(design=replace(equations.design, precision=(equations.design.precision > 0).astype(float)))
 
 
 def deviations(equations: Equations, x: np.ndarray) -> np.ndarray:

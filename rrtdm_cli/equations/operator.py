@@ -4,29 +4,48 @@ C = W′MW + prior and b = W′My, where W maps the unknowns onto the records an
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 
-from rrtdm_cli.equations.absorption import absorption_kernel, absorption_lengths, information_kernel
-from rrtdm_cli.equations.design import Design
+from rrtdm_cli.equations.absorption import AbsorptionByPart, absorption_lengths, information_kernel
+from rrtdm_cli.equations.design import Design, make_design
+from rrtdm_cli.equations.genetic_prior import GeneticPrior
 from rrtdm_cli.equations.packed import Datum, Tables
 from rrtdm_cli.equations.record_pass import Kept, OwnEffects, Unknowns, record_kernel
 from rrtdm_cli.kernels import threads, vectors
+from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.structure import Structure
-from rrtdm_cli.pedigree.relationship import InverseRelationship
 from rrtdm_cli.storage.arrays import release
 
 # Is given a part and M(y − Wx) for its records, which is R⁻¹ times their residuals. Parts come side by side.
 TakeResiduals = Callable[[int, np.ndarray], None]
 
 
+# Absorption's triangles take a third of the memory, so a caller that passes over the records once makes each part's
+# when it gets there. With "none" they are zeros, which holds the absorbed effects at 0.
+Absorbing = Literal["kept", "by_part", "none"]
+Triangles = list[np.ndarray] | AbsorptionByPart
+
+
+def make_equations(
+    structure: Structure, covariances: Covariances, datum: Datum, prior: GeneticPrior, absorbing: Absorbing = "kept"
+) -> "Equations":
+    return Equations(structure, make_design(structure, covariances, datum), datum, prior, absorbing)
+
+
 class Equations:
-    def __init__(self, structure: Structure, design: Design, datum: Datum, group_variance: float) -> None:
-        self.structure, self.design, self.datum = structure, design, datum
-        self.group_variance = group_variance
+    """Made by `make_equations`, or from others by `varied`, and not changed afterwards."""
+
+    def __init__(
+        self, structure: Structure, design: Design, datum: Datum, prior: GeneticPrior, absorbing: Absorbing | Triangles
+    ) -> None:
+        """`absorbing` may be the `absorption` of other equations that have the same absorbed effects."""
+        self.structure, self.design, self.datum, self.prior = structure, design, datum, prior
+        self._absorbing = absorbing if isinstance(absorbing, str) else "kept"
+        self._absorption = None if isinstance(absorbing, str) else absorbing
         sizes, records = design.sizes, datum.records
-        self.relationship = InverseRelationship(datum.families, group_variance, sizes.genetic, datum.large)
         self.tables = Tables(records.walk, design.basis, design.precision)
         self.direct_loading = design.on_basis(structure.direct, sizes.own_parities, sizes.own_terms, sizes.genetic)
         self.absorbed_loading = design.on_basis(structure.absorbed, sizes.own_parities, sizes.own_terms, sizes.absorbed)
@@ -41,6 +60,17 @@ class Equations:
         self._pass = record_kernel(sizes, datum.large)
         self._copy_loadings = {effect: copy_loading(design, datum, effect) for effect in structure.shared}
         self._copies_in, self._copies_out = self._empty_copies(), self._empty_copies()
+
+    def varied(self, **changes: Any) -> "Equations":
+        """With another `structure`, `design`, `datum`, `prior` or `absorbing`."""
+        own: dict[str, Any] = {name: getattr(self, name) for name in ("structure", "design", "datum", "prior")}
+        own.update({"absorbing": self._absorbing}, **changes)
+        return Equations(**own)
+
+    def without_groups(self) -> "Equations":
+        """The groups stay as nodes, but are nobody's parents."""
+        prior = self.prior.without_groups()
+        return self.varied(datum=replace(self.datum, families=prior.pedigree.families), prior=prior)
 
     def __len__(self) -> int:
         return self.design.length
@@ -121,19 +151,25 @@ class Equations:
             records.parts,
         )
 
-    @cached_property
-    def absorption(self) -> list[np.ndarray]:
+    @property
+    def absorption(self) -> Triangles:
         """Each part's triangles K. Fetch it before the threads start, so that it is made once and by all of them."""
-        records, sizes = self.datum.records, self.design.sizes
-        triangles = [np.empty(length) for length in absorption_lengths(records, sizes)]
-        if sizes.absorbed:
-            absorb = absorption_kernel(sizes, self.datum.large)
-            loading = self.design.on_basis(
-                self.structure.absorbed, sizes.own_parities, sizes.absorbed_terms, sizes.absorbed
+        if self._absorption is None:
+            records, sizes, effects = self.datum.records, self.design.sizes, self.structure.absorbed
+            if self._absorbing == "none" or not sizes.absorbed:
+                return [np.zeros(length) for length in absorption_lengths(records, sizes)]
+            loading = flat_loading(
+                self.design.on_basis(effects, sizes.own_parities, sizes.absorbed_terms, sizes.absorbed)
             )
-            arrays = (self.tables, flat_loading(loading))
-            threads.each(lambda part: absorb(*records.cows_of(part), *arrays, triangles[part]), records.parts)
-        return triangles
+            by_part = AbsorptionByPart(records, sizes, self.tables, loading, self.datum.large)
+            if self._absorbing == "by_part":
+                return by_part
+            self._absorption = by_part.of_all_parts()
+        return self._absorption
+
+    def release_absorption(self) -> None:
+        """It is made again if it is needed."""
+        self._absorption = None
 
     def _empty_copies(self) -> tuple[np.ndarray, np.ndarray]:
         traits, terms = self.design.sizes[:2]
@@ -145,7 +181,7 @@ class Equations:
         for block, halo in self._halos:
             halo.fetch(block.of(x))
         genetic = self.design.genetic
-        energy = self.relationship.multiply(genetic.of(x), genetic.of(out))
+        energy = self.prior.multiply(genetic.of(x), genetic.of(out))
         for block, halo in self._halos[1:]:
             own = slice(block.start, block.stop)
             if block.type == "random":

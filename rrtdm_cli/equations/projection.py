@@ -12,7 +12,7 @@ from rrtdm_cli.equations.operator import Equations, copy_loading
 from rrtdm_cli.equations.packed import Tables
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import clear_matrix, triangle, unpack
-from rrtdm_cli.kernels.jit import Sizes, hot_kernel, inline, scratch, scratch_matrix, settle, shaped, sized
+from rrtdm_cli.kernels.jit import Sizes, inline, scratch, scratch_matrix, settle, shaped, sized
 
 _MOST_PIECES = 8  # each has a matrix of its own
 
@@ -44,7 +44,7 @@ def project(equations: Equations, sums: dict[Block, np.ndarray]) -> np.ndarray:
     for block, sum_of_level in sums.items():
         own = slice(starts[block], starts[block] + counts[block] * block.size)
         if block.type == "genetic":
-            matrix[own, own] += np.kron(_pedigree_part(equations, sum_of_level, counts[block]), np.eye(block.size))
+            matrix[own, own] += np.kron(equations.prior.projected(sum_of_level, counts[block]), np.eye(block.size))
         elif block.type == "random":
             members = np.bincount(np.delete(sum_of_level, datum.halo(block.effects).ghosts), minlength=counts[block])
             matrix[own, own] += np.diag(np.repeat(members, block.size))
@@ -118,30 +118,6 @@ def _records_part(
 
     half = mapped(mapped(half))
     return half + half.T
-
-
-def _pedigree_part(equations: Equations, sum_of_node: np.ndarray, count: int) -> np.ndarray:
-    families, precision = equations.datum.families, equations.relationship.precision
-
-    def of_span(span: tuple[int, int]) -> np.ndarray:
-        out = np.zeros((count, count))
-        _add_relationships(*span, families.parents, precision, sum_of_node, out)
-        return out
-
-    return sum(threads.stream(of_span, threads.spans(len(families))), np.zeros((count, count)))
-
-
-@hot_kernel
-def _add_relationships(
-    first: int, last: int, parents: np.ndarray, precision: np.ndarray, sum_of_node: np.ndarray, out: np.ndarray
-) -> None:
-    for node in range(first, last):
-        members = (np.int32(node), parents[node, 0], parents[node, 1])
-        for i in range(3):
-            for j in range(3):
-                if members[i] >= 0 and members[j] >= 0:
-                    share = (-0.5 if i else 1.0) * (-0.5 if j else 1.0)
-                    out[sum_of_node[members[i]], sum_of_node[members[j]]] += share * precision[node]
 
 
 @inline

@@ -1,5 +1,6 @@
 """Where compiled kernels are kept."""
 
+import functools
 import hashlib
 import os
 import pickle
@@ -8,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+from rrtdm_cli.progress import log
 
 _HERE = Path(__file__).parent
 
@@ -25,6 +28,7 @@ class KernelFiles:
     def load(self, key: Any) -> Any:
         with suppress(OSError, EOFError, pickle.UnpicklingError):
             return self._files._load_data(self._name(key))
+        _say_compiling()
 
     def save(self, key: Any, data: Any) -> None:
         with suppress(OSError):  # a full disk only costs the next run its compiling
@@ -35,6 +39,11 @@ class KernelFiles:
         return (
             f"{self._files._index_name.removesuffix('.nbi')}.{hashlib.sha256(identity.encode()).hexdigest()[:24]}.nbc"
         )
+
+
+@functools.cache
+def _say_compiling() -> None:
+    log.info("compiling numerical code, which takes up to a few minutes after an install; later runs reuse it")
 
 
 def cache_folder() -> Path | None:

@@ -13,7 +13,7 @@ from rrtdm_cli.equations.packed import Datum
 from rrtdm_cli.errors import NotConvergedError
 from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.pedigree.families import Families
-from rrtdm_cli.pedigree.relationship import InverseRelationship
+from rrtdm_cli.pedigree.relationship import PedigreePrior
 from rrtdm_cli.proofs.cohorts import Cohorts, Recorded
 from rrtdm_cli.proofs.contemporaries import variance_on_records
 from rrtdm_cli.proofs.herds_apart import Herds
@@ -94,7 +94,7 @@ class _WeightedAnimals:
     """diag(weights) + A⁻¹."""
 
     def __init__(self, families: Families, weights: np.ndarray, large: bool) -> None:
-        self.weights, self.relationship = weights, InverseRelationship(families, 1.0, 1, large)
+        self.weights, self.relationship = weights, PedigreePrior(families, 1.0, large)
         self.sweep = Sweep(
             self.relationship, weights.astype(np.float32)[:, None].copy(), np.zeros(len(weights), np.int32)
         )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rrtdm_cli.equations.genetic_prior import plain_pedigree
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.proofs.contemporaries import has_contemporary
 from rrtdm_cli.proofs.validation import AddedDaughters, BullYears
@@ -15,7 +16,8 @@ def cow_deviations(equations: Equations, x: np.ndarray, weights: np.ndarray) -> 
     curve it exists however few her records are. Records without a contemporary are left out.
     """
     design, datum, records = equations.design, equations.datum, equations.datum.records
-    families, sizes, genetic = datum.families, design.sizes, design.genetic.of(x)
+    families = plain_pedigree(equations.prior, "Interbull's method II").families
+    sizes, genetic = design.sizes, design.genetic.of(x)
     function = weights @ np.vstack([design.loading(effect) for effect in design.genetic.effects])
     variance = function @ function
     loading = equations.direct_loading.reshape(sizes.own_parities, sizes.traits, sizes.own_terms, -1)

@@ -14,7 +14,7 @@ from rrtdm_cli.errors import NotConvergedError
 from rrtdm_cli.pedigree.ancestors import with_ancestors
 from rrtdm_cli.pedigree.families import arrange_families
 from rrtdm_cli.pedigree.pedigree import UNKNOWN, Pedigree
-from rrtdm_cli.pedigree.relationship import InverseRelationship
+from rrtdm_cli.pedigree.relationship import PedigreePrior
 from rrtdm_cli.proofs.root_finding import METHODS
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
 from rrtdm_cli.solvers.stopping import Stop
@@ -83,7 +83,7 @@ class _Ancestors:
     def __init__(self, ancestry: Ancestry, known: np.ndarray, correlations: np.ndarray) -> None:
         nodes, traits = len(ancestry.families), len(correlations)
         self._nodes, self._known, self._shape = ancestry.nodes, known, (nodes, traits)
-        self._relationship = InverseRelationship(ancestry.families, ancestry.group_variance, traits, large=False)
+        self._relationship = PedigreePrior(ancestry.families, ancestry.group_variance, large=False)
         self._inverse, self._root = np.linalg.inv(correlations), np.linalg.cholesky(correlations)
         self._free = np.ones(self._shape)
         self._free[self._nodes] = ~known

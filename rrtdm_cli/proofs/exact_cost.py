@@ -1,4 +1,4 @@
-"""Whether exact reliabilities are cheap, judged from the sizes of the equations and of their sparse factor.
+"""Exact reliabilities, and whether they are cheap, judged from the sizes of the equations and of their sparse factor.
 
 The same data must give the same method everywhere. So nothing here reads the clock or the free memory, and the factor
 is counted in an order of its own: the solver's depends on an optional package, and takes longer to find.
@@ -8,14 +8,23 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
-from rrtdm_cli.equations.explicit import all_blocks, explicit_bytes, mendelian_sampling, record_levels
+from rrtdm_cli.equations.explicit import all_blocks, explicit_bytes, record_levels
 from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.solvers.allowance import Allowance
+from rrtdm_cli.solvers.cholesky import genetic_inverse_blocks
 from rrtdm_cli.solvers.elimination import elimination_tree
 
 # Each of these alone takes about a minute of one core, so their shares may add up to 1.
 _OPERATIONS, _ENTRIES, _LEVELS = 5e11, 4e8, 5e5
 _MOST_BYTES = 3e9  # of the equations written out
 _MANY_LINKS = 100
+
+
+def exact_errors(equations: Equations, functions: np.ndarray, allowance: Allowance) -> np.ndarray:
+    """Each node's error variance for each of the unit `functions`, with the groups left out of the model."""
+    return np.einsum(
+        "fi,nif->nf", functions, genetic_inverse_blocks(equations.without_groups(), allowance) @ functions.T
+    )
 
 
 def exact_is_cheap(equations: Equations) -> bool:
@@ -50,7 +59,7 @@ def _links(equations: Equations) -> sparse.csr_array:
             records.append(np.flatnonzero(level >= 0))
             levels.append(level[level >= 0] + start)
     places, shape = (np.concatenate(records), np.concatenate(levels)), (len(equations.datum.records.values), starts[-1])
-    related = mendelian_sampling(equations.datum.families, groups=False).astype(bool)
-    related.resize(related.shape[0], starts[-1])
-    together = sparse.vstack([sparse.csr_array((np.ones(len(places[0]), bool), places), shape), related], "csr")
-    return sparse.csr_array(together.T @ together)
+    together = sparse.csr_array((np.ones(len(places[0]), bool), places), shape)
+    related = equations.prior.without_groups().pattern()
+    related.resize(starts[-1], starts[-1])
+    return sparse.csr_array(together.T @ together + related)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rrtdm_cli.equations.design import Design
+from rrtdm_cli.equations.genetic_prior import plain_pedigree
 from rrtdm_cli.equations.operator import Equations
 
 
@@ -49,7 +50,7 @@ def on_unknowns(design: Design, weights: np.ndarray, base: np.ndarray) -> tuple[
 
 def explain(equations: Equations, x: np.ndarray, node: int, base: np.ndarray) -> Explanation:
     families, genetic = equations.datum.families, equations.design.genetic.of(x)
-    precision, identity = equations.relationship.precision, np.eye(genetic.shape[1])
+    precision, identity = plain_pedigree(equations.prior, "`explain`").precision, np.eye(genetic.shape[1])
 
     def values(nodes: np.ndarray) -> np.ndarray:
         return np.where((nodes >= 0)[:, None], genetic[nodes], 0) - base

@@ -6,11 +6,12 @@ that those curves hold, Ψ = L′(B⁻¹ + N)⁻¹L. For a maternal effect, a da
 
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from rrtdm_cli.equations.operator import Equations, flat_loading
-from rrtdm_cli.equations.packed import Walk
+from rrtdm_cli.equations.packed import Tables
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import (
     clear,
@@ -211,14 +212,17 @@ class _Curves:
                     (datum.column(group), int(datum.rows(group).start + own.start)),
                 )
             most = min(len(inverses), equations.most_records_a_cow)
-            work = (
+            work = _Work(
                 np.full(len(inverses), -1, np.int32),
                 np.empty((most, 3), np.int64),
                 np.empty((most, width, len(target))),
             )
             out = np.empty((len(nodes), target.shape[1] * (target.shape[1] + 1) // 2))
-            tables = (records.walk, terms, equations.design.precision, group_terms, inverses)
-            inform(runs, *tables, *place, np.ascontiguousarray(target), noise, of_mates, spread, *work, out)
+            tables, groups = (
+                Tables(records.walk, terms, equations.design.precision),
+                _Groups(group_terms, inverses, *place),
+            )
+            inform(runs, tables, groups, _Own(np.ascontiguousarray(target), noise, of_mates, spread), work, out)
             return nodes, out
 
         return of_part
@@ -238,28 +242,38 @@ class _Curves:
         return np.ascontiguousarray(factor @ self._inverses[level] @ factor.mT * (level >= 0)[:, None, None])
 
 
+class _Groups(NamedTuple):
+    """The contemporary groups of one part."""
+
+    group_values: np.ndarray
+    inverses: np.ndarray
+    column: int
+    first_copy: int
+
+
+class _Own(NamedTuple):
+    target: np.ndarray
+    noise: np.ndarray
+    of_mates: np.ndarray
+    spread: np.ndarray
+
+
+class _Work(NamedTuple):
+    entry_of_copy: np.ndarray
+    entries: np.ndarray
+    links: np.ndarray
+
+
 @sized
 def _information_kernel(known: Sizes) -> Callable[..., None]:
     def inform(
-        sizes: Sizes,
-        runs: np.ndarray,
-        walk: Walk,
-        values: np.ndarray,
-        precision: np.ndarray,
-        group_values: np.ndarray,
-        inverses: np.ndarray,
-        column: int,
-        first_copy: int,
-        target: np.ndarray,
-        noise: np.ndarray,
-        of_mates: np.ndarray,
-        spread: np.ndarray,
-        entry_of_copy: np.ndarray,
-        entries: np.ndarray,
-        links: np.ndarray,
-        out: np.ndarray,
+        sizes: Sizes, runs: np.ndarray, tables: Tables, groups: _Groups, own: _Own, work: _Work, out: np.ndarray
     ) -> None:
         """With B = U′U, which may be singular, Ψ = (UL)′(I + UNU′)⁻¹(UL). `links` holds each group's X′R⁻¹Z."""
+        walk, values, precision = tables
+        group_values, inverses, column, first_copy = groups
+        target, noise, of_mates, spread = own
+        entry_of_copy, entries, links = work
         traits, terms, parities, size, group_terms, by_run = settle(known, sizes)
         width, group_width = traits * terms, traits * group_terms
         rows = parities * width

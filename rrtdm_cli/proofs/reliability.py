@@ -3,10 +3,12 @@
 import numpy as np
 
 from rrtdm_cli.equations.design import Design
+from rrtdm_cli.equations.genetic_prior import plain_pedigree
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.kernels import vectors
 from rrtdm_cli.proofs.comparisons import Doubts, Levels, compare
 from rrtdm_cli.proofs.contemporaries import confounded_with_fixed, confounded_with_groups, mate_noise
+from rrtdm_cli.proofs.daughter_equivalents import daughter_contributions
 from rrtdm_cli.proofs.expressions import Published
 from rrtdm_cli.proofs.full_sibs import make_network
 from rrtdm_cli.proofs.messages import Passed, Relatives, left_unknown, pass_messages
@@ -21,6 +23,7 @@ def unit_functions(design: Design, published: Published) -> np.ndarray:
 
 def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndarray | None) -> tuple[Passed, Doubts]:
     """Liu's method, or with each animal's `inbreeding` the adjusted one."""
+    plain_pedigree(equations.prior, "an approximate reliability")
     datum, adjusted = equations.datum, inbreeding is not None
     network = make_network(datum.families, join_sibs=adjusted)
     noise = mate_noise(equations) if adjusted else None
@@ -82,3 +85,16 @@ def approximation_bytes(equations: Equations, functions: int) -> int:
 def precision_for(equations: Equations) -> type:
     """Single precision leaves an error of about 1e-6 in a reliability, and halves the memory."""
     return np.float32 if equations.datum.large else np.float64
+
+
+def information_sources(passed: Passed, heritability: np.ndarray, nodes: np.ndarray) -> list[np.ndarray]:
+    """All the information in daughters, and the shares that own records, then progeny, then parents add."""
+    steps = (passed.after_own, passed.after_progeny, passed.after_all)
+    own, with_progeny, total = (daughter_contributions(step.take(nodes, 0), heritability) for step in steps)
+    with_progeny = np.minimum(with_progeny, total)
+    own = np.minimum(own, with_progeny)
+    scale = np.divide(1, total, out=np.zeros_like(total), where=total > 0)
+    return [
+        one.astype(np.float32)
+        for one in (total, own * scale, (with_progeny - own) * scale, (total - with_progeny) * scale)
+    ]

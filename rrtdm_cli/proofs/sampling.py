@@ -6,7 +6,6 @@ And u², whose mean is known, is a control variate, with the coefficient that th
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +15,6 @@ from rrtdm_cli.errors import NotConvergedError
 from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.kernels.blocks import invert, pack, quadratic_form, unpack
 from rrtdm_cli.kernels.jit import hot_kernel, scratch, scratch_matrix
-from rrtdm_cli.pedigree.inheritance import inherit
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
 from rrtdm_cli.solvers.footprint import solver_bytes
 from rrtdm_cli.solvers.preconditioner import Preconditioner
@@ -24,12 +22,6 @@ from rrtdm_cli.solvers.stopping import Stop
 from rrtdm_cli.solvers.system import RecordSystem
 
 _SOLVER_ERROR = 0.01  # genetic standard deviations, at the worst animal; far below the sampling noise
-
-
-def without_groups(equations: Equations) -> Equations:
-    """The groups stay as nodes, but are nobody's parents."""
-    datum = replace(equations.datum, families=equations.datum.families.without_groups())
-    return Equations(equations.structure, equations.design, datum, 1.0)
 
 
 def sampling_bytes(equations: Equations, functions: int) -> int:
@@ -100,9 +92,8 @@ class _Sample(RecordSystem):
 
         self._from_prior = np.zeros(len(equations))
         self.true = generator.standard_normal((design.genetic.levels, design.genetic.size))
-        self.true *= np.sqrt(equations.datum.families.mendelian_variance)[:, None]
-        inherit(equations.datum.families.parents, self.true)
-        equations.relationship.multiply(self.true, design.genetic.of(self._from_prior))
+        equations.prior.draw(self.true)
+        equations.prior.multiply(self.true, design.genetic.of(self._from_prior))
         for block in design.blocks:
             if block.type == "random":
                 generator.standard_normal(out=block.of(self._from_prior))
@@ -135,14 +126,10 @@ def _draw_records(
 
 def _inverse_diagonal(equations: Equations) -> np.ndarray:
     """Cᵢᵢ⁻¹ as triangles; zeros if a genetic effect is not direct, since Cᵢᵢ is then not known exactly."""
-    blocks, families = genetic_information(equations), equations.datum.families
+    blocks = genetic_information(equations)
     if equations.structure.genetic != equations.structure.direct:
         return np.zeros_like(blocks)
-    precision = equations.relationship.precision
-    diagonal = precision + sum(
-        np.bincount(side + 1, precision / 4, len(families) + 1)[1:] for side in families.parents.T
-    )
-    _invert_blocks(blocks, diagonal, equations.design.genetic.size)
+    _invert_blocks(blocks, equations.prior.diagonal(), equations.design.genetic.size)
     return blocks
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rrtdm_cli.equations.genetic_prior import plain_pedigree
 from rrtdm_cli.equations.operator import Equations, flat_loading
 from rrtdm_cli.equations.packed import Tables
 from rrtdm_cli.kernels.blocks import (
@@ -69,12 +70,8 @@ class _Found(NamedTuple):
 
 def yield_deviations(equations: Equations, x: np.ndarray, effect: str) -> tuple[Cows, Bulls]:
     """For a direct genetic `effect`. Records with no contemporary from another cow are left out."""
-    design, datum, records, families = (
-        equations.design,
-        equations.datum,
-        equations.datum.records,
-        equations.datum.families,
-    )
+    design, datum, records = equations.design, equations.datum, equations.datum.records
+    families = plain_pedigree(equations.prior, "`dyd`").families
     traits, parities, terms, unknowns = design.loadings[effect].shape
     size, cows, group = traits * parities * terms, len(records.cow_node), equations.structure.model.contemporary_effect
     compared = has_contemporary(equations, group) if group in equations.structure.shared else None

@@ -14,8 +14,8 @@ from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.solvers import panels
+from rrtdm_cli.solvers.allowance import Allowance
 from rrtdm_cli.solvers.elimination import Elimination, eliminate, has_cholmod
-from rrtdm_cli.storage.memory import require_memory
 
 # A pivot of X′X scaled to a unit diagonal. Rounding leaves about 1e-13 of a true 0.
 _ZERO = 1e-10
@@ -137,45 +137,45 @@ class Factor:
         return values
 
 
-def fixed_rank(explicit: Explicit, what: str, cure: str) -> FixedRank:
+def fixed_rank(explicit: Explicit, allowance: Allowance) -> FixedRank:
     design, unknowns, sizes = explicit.fixed_design()
     if not len(unknowns):
         return FixedRank(unknowns, 0, 0.0)
     cross = sparse.csr_array(design.T @ design)
     level, entries = np.repeat(np.arange(len(sizes)), sizes), cross.tocoo()
     links = sparse.csr_array((np.ones(entries.nnz, bool), (level[entries.row], level[entries.col])), (len(sizes),) * 2)
-    factor = Factor(cross, eliminate(links, sizes, what, cure), None)
+    factor = Factor(cross, eliminate(links, sizes, allowance), None)
     return FixedRank(unknowns[~factor.kept], int(factor.kept.sum()), factor.log_determinant)
 
 
-def checked_write_out(equations: Equations, what: str, cure: str, groups: bool = True) -> Explicit:
-    require_memory(explicit_bytes(equations), what, cure)
-    return write_out(equations, groups)
+def checked_write_out(equations: Equations, allowance: Allowance) -> Explicit:
+    allowance.require(explicit_bytes(equations))
+    return write_out(equations)
 
 
-def factorise(explicit: Explicit, what: str, cure: str) -> Factor:
-    """A factor that will not fit is refused as `what`, with `cure`, before it is allocated."""
+def factorise(explicit: Explicit, allowance: Allowance) -> Factor:
+    """A factor that will not fit is refused before it is allocated."""
     matrix, cholmod = explicit.matrix, has_cholmod()
-    elimination = eliminate(explicit.links, explicit.level_sizes, what, cure)
+    elimination = eliminate(explicit.links, explicit.level_sizes, allowance)
     try:
-        require_memory(_CHOLMOD_BYTES_AN_ENTRY * elimination.entries, what, cure)
+        allowance.require(_CHOLMOD_BYTES_AN_ENTRY * elimination.entries)
     except InputError:
         cholmod = False  # the panels are factorised in place
     try:
-        return Factor(matrix, elimination, fixed_rank(explicit, what, cure).dependent, cholmod)
+        return Factor(matrix, elimination, fixed_rank(explicit, allowance).dependent, cholmod)
     except np.linalg.LinAlgError:
         raise InputError(
-            f"{what}: the equations are singular to working precision; look for a variance that is far too large or "
-            "small beside the others, or a basis with nearly equal terms"
+            f"{allowance.what}: the equations are singular to working precision; look for a variance that is far "
+            "too large or small beside the others, or a basis with nearly equal terms"
         ) from None
 
 
-def genetic_inverse_blocks(equations: Equations, what: str, cure: str, groups: bool = True) -> np.ndarray:
+def genetic_inverse_blocks(equations: Equations, allowance: Allowance) -> np.ndarray:
     """(nodes, unknowns, unknowns): each node's diagonal block S of C⁻¹. Its errors' covariance is LSL′, L the loading.
 
-    Without `groups`, unknown-parent groups are left out of the model. With fixed ones, only contrasts have an error.
+    With fixed groups, only contrasts have an error.
     """
     genetic = equations.design.genetic
-    inverse = factorise(checked_write_out(equations, what, cure, groups), what, cure).into_inverse()
+    inverse = factorise(checked_write_out(equations, allowance), allowance).into_inverse()
     starts = np.arange(genetic.levels) * genetic.size
     return inverse.blocks(starts, starts, genetic.size)

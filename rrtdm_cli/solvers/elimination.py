@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from rrtdm_cli.kernels.jit import kernel
-from rrtdm_cli.storage.memory import require_memory
+from rrtdm_cli.solvers.allowance import Allowance
 
 _WIDEST_PANEL = 192
 _MOST_ZEROS = 0.15  # of a panel: the price of wider ones
@@ -48,8 +48,8 @@ def has_cholmod() -> bool:
     return find_spec("cvxopt") is not None
 
 
-def eliminate(links: sparse.csr_array, sizes: np.ndarray, what: str, cure: str) -> Elimination:
-    """`links` is the symmetric graph of the levels. A factor that will not fit is refused as `what`, with `cure`."""
+def eliminate(links: sparse.csr_array, sizes: np.ndarray, allowance: Allowance) -> Elimination:
+    """`links` is the symmetric graph of the levels. A factor that will not fit is refused."""
     # Minimum degree knows no weights, so a large level stands in as up to three: a third fewer operations.
     stand_ins = np.repeat(np.arange(len(sizes)), -(-sizes // max(3, -(-sizes.max() // 3))))
     order = stand_ins[_minimum_degree(links[stand_ins][:, stand_ins])]
@@ -65,7 +65,7 @@ def eliminate(links: sparse.csr_array, sizes: np.ndarray, what: str, cure: str) 
     width = np.diff(first)
     height = width + below[first_level[1:] - 1]
     row_start, value_start = (np.append(0, np.cumsum(counts)) for counts in (height, height * width))
-    require_memory(int(8 * value_start[-1] + 4 * row_start[-1]), what, cure)
+    allowance.require(int(8 * value_start[-1] + 4 * row_start[-1]))
 
     panel = np.repeat(np.arange(len(width)), np.diff(first_level))
     parent_panel = np.append(panel, -1)[parent[first_level[1:] - 1]]

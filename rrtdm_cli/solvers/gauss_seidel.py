@@ -4,7 +4,6 @@ Each update adds the inverse of a level's diagonal block times its residual, whi
 residuals come from the operator, which like his scheme sums a lactation's curves once.
 """
 
-import copy
 from collections.abc import Mapping
 
 import numpy as np
@@ -12,7 +11,6 @@ from scipy import sparse
 
 from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.diagonal import diagonal_blocks, genetic_information
-from rrtdm_cli.equations.explicit import mendelian_sampling
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.own_curves import subtract_absorbed
 from rrtdm_cli.kernels import threads
@@ -74,13 +72,10 @@ class _Animals:
     """One by one, progeny before their parents, each with its relatives' latest solutions."""
 
     def __init__(self, equations: Equations) -> None:
-        structure, mendelian = equations.structure, mendelian_sampling(equations.datum.families)
-        inverse = mendelian.T @ sparse.diags_array(equations.relationship.precision) @ mendelian
+        structure, inverse = equations.structure, equations.prior.matrix()
         self._older = sparse.tril(inverse, -1, "csr")
 
-        unabsorbed = copy.copy(equations)
-        unabsorbed.absorption = [np.zeros(len(triangles)) for triangles in equations.absorption]
-        self._roots = genetic_information(unabsorbed)
+        self._roots = genetic_information(equations.varied(absorbing="none"))
         self._roots *= _damping(max(len({structure.model.effects[name].by[0] for name in structure.genetic}), 1))
         diagonal, size = inverse.diagonal(), equations.design.genetic.size
         threads.each(lambda span: _factor(*span, size, diagonal, self._roots), threads.spans(len(diagonal), 1 << 13))

@@ -12,6 +12,7 @@ from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.orthonormal_curves import orthonormal_scale
 from rrtdm_cli.equations.record_rows import RecordRows, by_level
 from rrtdm_cli.kernels import threads
+from rrtdm_cli.solvers.allowance import Allowance
 from rrtdm_cli.solvers.ridged_factor import RidgedFactor, checked_plan
 from rrtdm_cli.solvers.sums import most_sums
 
@@ -35,7 +36,7 @@ def herd_factor_bytes(equations: Equations) -> int:
 
 
 class HerdFactors:
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, allowance: Allowance) -> None:
         self.blocks = herd_blocks(equations)
         self._unknowns = np.concatenate([np.arange(block.start, block.stop) for block in self.blocks])
         scale = orthonormal_scale(equations, self.blocks)
@@ -44,7 +45,7 @@ class HerdFactors:
         member = by_level(np.ones((len(diagonal), 1, 1)), np.repeat(np.arange(len(sizes)), sizes), len(sizes))
         links = member.T @ abs(matrix) @ member
         links = sparse.csr_array(links + links.T + sparse.eye_array(len(sizes)), dtype=bool)
-        plan = checked_plan(links, sizes, _OPERATIONS_AN_EQUATION * equations.count)
+        plan = checked_plan(links, sizes, _OPERATIONS_AN_EQUATION * equations.count, allowance)
         self._factor = RidgedFactor(matrix, plan, diagonal, scale)
 
     def apply(self, r: np.ndarray, z: np.ndarray, weight: float) -> float:

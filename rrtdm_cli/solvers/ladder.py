@@ -2,13 +2,13 @@
 
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.errors import InputError
+from rrtdm_cli.solvers.allowance import Allowance
 from rrtdm_cli.solvers.footprint import solver_bytes
 from rrtdm_cli.solvers.herd_factors import herd_blocks
 from rrtdm_cli.solvers.preconditioner import Preconditioner
 from rrtdm_cli.solvers.ridged_factor import NoFactorError, WholeFactor
 from rrtdm_cli.solvers.system import Precondition
 from rrtdm_cli.solvers.thorough import ThoroughPreconditioner, has_own_genes, thorough_bytes
-from rrtdm_cli.storage.memory import require_memory
 
 RUNGS = ("usual", "thorough", "factor")
 _THOROUGH, _FACTOR = 1, 2
@@ -25,7 +25,8 @@ class NeedsOneProcessError(Exception):
 
 
 class Ladder:
-    def __init__(self, equations: Equations, with_factor: bool) -> None:
+    def __init__(self, equations: Equations, with_factor: bool, allowance: Allowance) -> None:
+        self._allowance = allowance
         self._equations, self.usual = equations, Preconditioner(equations)
         self.preconditioner: Precondition = self.usual
         self.rung = 0
@@ -50,7 +51,9 @@ class Ladder:
         self._left = [higher for higher in self._left if higher > rung]
         try:
             self._check_memory(rung)
-            self.preconditioner = (ThoroughPreconditioner if rung == _THOROUGH else WholeFactor)(self._equations)
+            self.preconditioner = (ThoroughPreconditioner if rung == _THOROUGH else WholeFactor)(
+                self._equations, self._allowance
+            )
         except (InputError, NoFactorError) as error:
             return str(error)
         self.rung = rung
@@ -61,7 +64,7 @@ class Ladder:
         needed = thorough_bytes(equations) if rung == _THOROUGH else 0
         needed += solver_bytes(equations.design, equations.datum) if ranks.count > 1 else 0
         try:
-            require_memory(int(ranks.sum(needed)), "a stronger preconditioner", "the rounds do without it")
+            self._allowance.require(int(ranks.sum(needed)))
         except InputError as error:
             refusal = str(error)
         if refusal := ranks.gather(refusal)[0]:

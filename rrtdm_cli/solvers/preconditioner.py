@@ -28,7 +28,7 @@ class Preconditioner:
         curved, steps = with_curves(equations)
         self._coarse = Coarse(curved, steps, equations.design.blocks, self._cohort)
         self._levels = _Levels(equations, curved, steps, herd_factors)
-        self._sweep = Sweep(equations.relationship, genetic_information(equations), self._cohort)
+        self._sweep = Sweep(equations.prior.pedigree, genetic_information(equations), self._cohort)
 
     def apply(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
         """z = M⁻¹r. Returns r′z, and the greatest length of an animal's z."""

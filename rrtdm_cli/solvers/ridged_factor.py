@@ -11,6 +11,7 @@ from scipy import sparse
 
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.orthonormal_curves import orthonormal_scale
+from rrtdm_cli.solvers.allowance import Allowance
 from rrtdm_cli.solvers.cholesky import Factor, checked_write_out
 from rrtdm_cli.solvers.elimination import Elimination, eliminate
 
@@ -37,8 +38,10 @@ class RidgedFactor:
         return self._scale @ self._factor.solve(self._scale.T @ r)
 
 
-def checked_plan(links: sparse.csr_array, sizes: np.ndarray, most_operations: float) -> Elimination:
-    plan = eliminate(links, sizes, "the factor", "the rounds do without it")
+def checked_plan(
+    links: sparse.csr_array, sizes: np.ndarray, most_operations: float, allowance: Allowance
+) -> Elimination:
+    plan = eliminate(links, sizes, allowance)
     if plan.operations > max(most_operations, _MOST_OPERATIONS):
         raise NoFactorError(f"the factor would take {plan.operations:.0e} operations")
     return plan
@@ -47,15 +50,15 @@ def checked_plan(links: sparse.csr_array, sizes: np.ndarray, most_operations: fl
 class WholeFactor:
     """Of all the equations, with nothing absorbed. It leaves a round or two to do."""
 
-    def __init__(self, equations: Equations) -> None:
-        explicit = checked_write_out(equations, "the factor", "the rounds do without it")
-        plan = checked_plan(explicit.links, explicit.level_sizes, 0)
+    def __init__(self, equations: Equations, allowance: Allowance) -> None:
+        explicit = checked_write_out(equations, allowance)
+        plan = checked_plan(explicit.links, explicit.level_sizes, 0, allowance)
         scale = orthonormal_scale(equations, list(explicit.blocks))
         design = explicit.design @ scale
         matrix = sparse.csr_array(design.T.tocsr() @ (explicit.precision @ design) + explicit.prior)
         self._genetic = equations.design.genetic
         no_prior = explicit.prior.diagonal() == 0
-        self._genetic.of(no_prior)[equations.relationship.precision == 0] = True
+        self._genetic.of(no_prior)[: equations.prior.fixed_groups] = True
         self._factor = RidgedFactor(matrix, plan, matrix.diagonal() * no_prior, scale[: len(equations)])
 
     def apply(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:

@@ -6,8 +6,6 @@ import pyarrow as pa
 from rrtdm_cli.equations.diagonal import diagonal_blocks
 from rrtdm_cli.equations.levels import ColumnCodes
 from rrtdm_cli.equations.operator import Equations
-from rrtdm_cli.kernels.jit import hot_kernel
-from rrtdm_cli.pedigree.families import Families
 from rrtdm_cli.solvers.inverses import pseudo_inverses
 from rrtdm_cli.storage.keys import RowIndex
 
@@ -34,19 +32,3 @@ def fit_new_levels(equations: Equations, x: np.ndarray, new: np.ndarray) -> None
             equations.residual(x, r, absorb=False)
             inverses = pseudo_inverses(diagonal_blocks(equations, block, absorb=False)[levels])
             block.of(x)[levels] = np.einsum("lij,lj->li", inverses, block.of(r)[levels])
-
-
-def add_parent_averages(families: Families, wanted: np.ndarray, values: np.ndarray) -> None:
-    """To the `wanted` nodes, oldest first."""
-    _add_parent_averages(0, families.owned_core, families.parents, wanted, values)
-    families.core_halo.fetch(values)
-    _add_parent_averages(families.core, len(families), families.parents, wanted, values)
-
-
-@hot_kernel
-def _add_parent_averages(first: int, last: int, parents: np.ndarray, wanted: np.ndarray, values: np.ndarray) -> None:
-    for node in range(first, last):
-        for parent in parents[node]:
-            if wanted[node] and parent >= 0:
-                for j in range(values.shape[1]):
-                    values[node, j] += 0.5 * values[parent, j]

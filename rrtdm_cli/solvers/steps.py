@@ -47,7 +47,6 @@ def with_curves(equations: Equations) -> tuple[Equations, dict[str, Steps]]:
     curved = equations
     for effect, steps in found.items():
         curved = _as_curves(curved, effect, steps)
-        curved.absorption = equations.absorption
     return curved, found
 
 
@@ -105,7 +104,7 @@ def _spans_herds(places: LevelPlaces) -> bool:
 
 
 def _as_curves(equations: Equations, effect: str, steps: Steps) -> Equations:
-    design, structure = equations.design, equations.structure
+    design = equations.design
     traits, parities, _, _ = design.loadings[effect].shape
     terms = steps.point_terms.shape[1]
     size, blocks = traits * parities * terms, [design.genetic]
@@ -123,9 +122,8 @@ def _as_curves(equations: Equations, effect: str, steps: Steps) -> Equations:
         terms=design.terms | {effect: sizes.terms + np.arange(terms)},
         loadings=design.loadings | {effect: np.eye(size).reshape(traits, parities, terms, size)},
     )
-    curved = Equations(structure, design, _by_run(equations.datum, effect, steps, parities), equations.group_variance)
-    curved.relationship = equations.relationship
-    return curved
+    datum = _by_run(equations.datum, effect, steps, parities)
+    return equations.varied(design=design, datum=datum, absorbing=equations.absorption)
 
 
 def _by_run(datum: Datum, effect: str, steps: Steps, parities: int) -> Datum:

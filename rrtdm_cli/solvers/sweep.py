@@ -4,6 +4,7 @@ With Ψ a node's data block and d its Mendelian precision, D = (Ψ + dI)⁻¹, a
 D is kept as the triangle of F, where F′F = D, in single precision: however F is rounded, D stays positive definite.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import clear, inverse_root, multiply_transposed, pack, triangle, unpack
 from rrtdm_cli.kernels.jit import Sizes, inline, prefetch, scratch, scratch_matrix, settle, shaped, sized
-from rrtdm_cli.pedigree.relationship import InverseRelationship
+from rrtdm_cli.pedigree.relationship import PedigreePrior
 from rrtdm_cli.storage.arrays import discard
 
 # The dropped fill doubles what mates' progeny say of the two together. A parent's gain makes up for part of that,
@@ -32,15 +33,15 @@ class _Nodes(NamedTuple):
 class Sweep:
     """Also sums the residuals by cohort and adds the cohorts' corrections, while each node is at hand."""
 
-    def __init__(self, relationship: InverseRelationship, information: np.ndarray, cohort: np.ndarray) -> None:
+    def __init__(self, pedigree: PedigreePrior, information: np.ndarray, cohort: np.ndarray) -> None:
         """`information` is float32 (nodes, triangle), and is turned into the factors."""
-        families, sizes = relationship.families, (relationship.size,)
-        self._families, self._copies = families, relationship.copies
-        self._nodes = _Nodes(families.parents, families.outlets, relationship.precision, information, cohort)
+        families, sizes = pedigree.families, ((math.isqrt(8 * information.shape[1] + 1) - 1) // 2,)
+        self._families, self._copies = families, pedigree.copies(*sizes)
+        self._nodes = _Nodes(families.parents, families.outlets, pedigree.precision, information, cohort)
         self._cohorts = int(families.halo.ranks.max(cohort.max(initial=0))) + 1
-        self._up, self._down = _up_kernel(sizes, relationship.large), _down_kernel(sizes, relationship.large)
+        self._up, self._down = _up_kernel(sizes, pedigree.large), _down_kernel(sizes, pedigree.large)
 
-        factor = _factor_kernel(sizes, relationship.large)
+        factor = _factor_kernel(sizes, pedigree.large)
         core = np.zeros((families.core, information.shape[1]))
 
         def of_part(part: int) -> np.ndarray:

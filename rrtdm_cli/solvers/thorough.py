@@ -13,6 +13,7 @@ import numpy as np
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.kernels import vectors
 from rrtdm_cli.kernels.blocks import symmetric, triangle
+from rrtdm_cli.solvers.allowance import Allowance
 from rrtdm_cli.solvers.herd_factors import HerdFactors, herd_blocks, herd_factor_bytes
 from rrtdm_cli.solvers.inverses import times_blocks
 from rrtdm_cli.solvers.preconditioner import Preconditioner
@@ -33,11 +34,11 @@ def thorough_bytes(equations: Equations) -> int:
 
 
 class ThoroughPreconditioner:
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, allowance: Allowance) -> None:
         self._equations, self._genetic = equations, equations.design.genetic
         self._inverses = _own_inverses(equations) if has_own_genes(equations) else None
         inner = equations if self._inverses is None else with_own_genes_absorbed(equations)
-        self._inner = Preconditioner(inner, HerdFactors(inner) if herd_blocks(inner) else None)
+        self._inner = Preconditioner(inner, HerdFactors(inner, allowance) if herd_blocks(inner) else None)
 
     def apply(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
         if self._inverses is None:
@@ -73,7 +74,7 @@ def with_own_genes_absorbed(equations: Equations) -> Equations:
         loadings=design.loadings | loadings,
     )
     structure = replace(structure, model=model.model_copy(update=keys))
-    return Equations(structure, design, equations.datum, equations.group_variance)
+    return equations.varied(structure=structure, design=design)
 
 
 def _own_inverses(equations: Equations) -> np.ndarray:

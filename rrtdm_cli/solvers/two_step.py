@@ -59,7 +59,7 @@ class TwoStep:
         equations, design = self._equations, self._equations.design
         root = np.linalg.cholesky(np.eye(len(self._map)) + self._map @ self._map.T)
         loadings = {effect: design.loadings[effect] @ root for effect in equations.structure.absorbed}
-        return Equations(equations.structure, replace(design, loadings=design.loadings | loadings), equations.datum, 1)
+        return equations.varied(design=replace(design, loadings=design.loadings | loadings))
 
 
 def _first_step(equations: Equations) -> Held:
@@ -72,15 +72,11 @@ class _CanonicalTraits:
 
     def __init__(self, equations: Equations, regressions: np.ndarray) -> None:
         _, values, self._rotation = np.linalg.svd(regressions, full_matrices=False)
-        self._relationship, self._cows, self._ratios = (
-            equations.relationship,
-            equations.datum.records.cow_node,
-            values**2,
-        )
+        self._prior, self._cows, self._ratios = equations.prior, equations.datum.records.cow_node, values**2
         self._shape = nodes, size = equations.design.genetic.levels, len(values)
         information = np.zeros((nodes, size * (size + 1) // 2), np.float32)
         information[self._cows] = np.diag(self._ratios)[np.tril_indices(size)]
-        self._sweep = Sweep(self._relationship, information, np.zeros(nodes, np.int32))
+        self._sweep = Sweep(self._prior.pedigree, information, np.zeros(nodes, np.int32))
 
     def solve(self, r: np.ndarray, reduction: float) -> np.ndarray:
         """From and to the genetic unknowns, (nodes, size)."""
@@ -89,7 +85,7 @@ class _CanonicalTraits:
         return fit.x.reshape(self._shape) @ self._rotation
 
     def _multiply(self, x: np.ndarray, out: np.ndarray) -> float:
-        self._relationship.multiply(x.reshape(self._shape), out.reshape(self._shape))
+        self._prior.multiply(x.reshape(self._shape), out.reshape(self._shape))
         out.reshape(self._shape)[self._cows] += x.reshape(self._shape)[self._cows] * self._ratios
         return float(x @ out)
 

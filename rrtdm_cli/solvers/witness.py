@@ -11,9 +11,9 @@ import numpy as np
 
 from rrtdm_cli.equations.diagonal import diagonal_blocks
 from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.pedigree.inheritance import add_parent_averages
 from rrtdm_cli.solvers.conjugate_gradients import Fit, Iteration, iterate
 from rrtdm_cli.solvers.ridged_factor import greatest_length
-from rrtdm_cli.solvers.starting import add_parent_averages
 from rrtdm_cli.solvers.stopping import PROMISED_ERROR, Stop
 from rrtdm_cli.solvers.system import Precondition, RecordSystem
 
@@ -59,15 +59,13 @@ def _draw(equations: Equations) -> np.ndarray:
         if block.type == "fixed":
             diagonal = np.einsum("lii->li", diagonal_blocks(equations, block))
             rows *= _FIXED_ERRORS / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-    values = design.genetic.of(x)
-    values *= np.sqrt(families.halo.local(families.whole.mendelian_variance))[:, None]
-    add_parent_averages(families, np.ones(len(families), bool), values)
+    equations.prior.draw(design.genetic.of(x), group_variance=1.0)
     return x
 
 
 def _worst_error(equations: Equations, x: np.ndarray) -> float:
     families, errors = equations.datum.families, equations.design.genetic.of(x)
-    if np.isinf(equations.group_variance):  # what fixed groups pass on may be undefined; `count_undefined` tells
+    if equations.prior.fixed_groups:  # what fixed groups pass on may be undefined; `count_undefined` tells
         passed_on = np.zeros_like(errors)
         passed_on[: families.groups] = errors[: families.groups]
         add_parent_averages(families, np.ones(len(families), bool), passed_on)

@@ -19,7 +19,7 @@ def publication_settings(job: Job) -> Entries:
 
 def base_coefficients(job: Job) -> np.ndarray:
     """The mean genetic coefficients of the base; zeros if the model is not shifted."""
-    structure, base = job.config.structure(str(job.name)), job.model.base
+    structure, base = job.structure, job.model.base
     total = np.zeros(structure.size(*structure.genetic))
     if not structure.genetic or (base is None and np.isfinite(group_variance(job.config))):
         return total

@@ -39,7 +39,7 @@ def jobs(config: Config) -> list[str | None]:
 
 
 def inputs(job: Job) -> Inputs:
-    model, structure = job.model, job.config.structure(str(job.name))
+    model, structure = job.model, job.structure
     # Only the shape of the model: its variances and the form of its curves may change without packing again.
     effects = {
         name: [effect.type, effect.by, effect.per_parity, effect.basis is not None, effect.covariates]
@@ -59,7 +59,7 @@ def inputs(job: Job) -> Inputs:
 
 
 def build(job: Job, folder: Path) -> Entries:
-    structure = job.config.structure(str(job.name))
+    structure = job.structure
     coded = _code(job)
     left_out = ", ".join(f"{count:,} with {reason}" for reason, count in coded.left_out.items())
     if not len(coded.columns["animal"]):
@@ -100,7 +100,7 @@ def load_keys(job: Job, effect: str) -> pa.Table:
 
 def keys_file(job: Job, effect: str) -> Path:
     """Effects that share their levels share it too, so its columns may have another's names."""
-    first = next(names[0] for names in job.config.structure(str(job.name)).level_sets if effect in names)
+    first = next(names[0] for names in job.structure.level_sets if effect in names)
     return job.folder("datum") / "levels" / first / "keys.parquet"
 
 
@@ -159,7 +159,7 @@ def _code(job: Job) -> Coded:
     path = job.folder("prep") / "records.parquet"
     schema, metadata = pq.read_schema(path), pq.read_metadata(path)
     time_column = job.config.time.column if job.config.time else None
-    structure = job.config.structure(str(job.name))
+    structure = job.structure
     coder = Coder(structure, time_column, schema, TextIndex(load_animals(job)), load_lactations(job))
     texts = [name for name in coder.column_names if is_text(schema.field(name).type)]
 

@@ -119,7 +119,7 @@ def _of_file(job: Job, entry: Deregression, key: str, animals: pa.ChunkedArray) 
 
 
 def _of_model(job: Job, entry: Deregression, key: str) -> Proofs:
-    structure, datum, covariances = job.config.structure(str(job.name)), load_datum(job), load_covariances(job)
+    structure, datum, covariances = job.structure, load_datum(job), load_covariances(job)
     published, design = published_values(structure), make_design(structure, covariances, datum)
     for trait in entry.traits or []:
         if trait not in published.names:

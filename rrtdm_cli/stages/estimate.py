@@ -14,7 +14,7 @@ from rrtdm_cli.progress import log
 from rrtdm_cli.stages.datum import load_datum
 from rrtdm_cli.stages.estimate_state import SavedState
 from rrtdm_cli.stages.params import load_covariances
-from rrtdm_cli.stages.solve import equation_settings, group_variance
+from rrtdm_cli.stages.solve import equation_settings, load_prior
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.memory import require_memory
 from rrtdm_cli.variance import subsets
@@ -35,7 +35,7 @@ def inputs(job: Job) -> Inputs:
     keys = job.config.estimate
     settings = {f"estimate.{key}": value for key, value in keys.model_dump(exclude=keys.other_methods_keys).items()}
     # `params` gives the same numbers for independent parities as for zeros between them, which are estimated.
-    settings["components"] = [one.label for one in components_of(job.config.structure(str(job.name)))]
+    settings["components"] = [one.label for one in components_of(job.structure)]
     files = [job.config.path(name) for prior in keys.priors.values() for name in _files(prior.mean)]
     return Inputs(equation_settings(job) | settings, files, ["params", "peddys", "datum"])
 
@@ -87,7 +87,7 @@ def build(job: Job, folder: Path) -> Entries:
 
 
 def load_problem(job: Job) -> Problem:
-    keys, structure, datum = job.config.estimate, job.config.structure(str(job.name)), load_datum(job)
+    keys, structure, datum = job.config.estimate, job.structure, load_datum(job)
     cows = np.ones(len(datum.records.cow_node), bool)
     if keys.herds:
         if keys.herds > (herds := len(subsets.herds_of(datum))):
@@ -103,7 +103,8 @@ def load_problem(job: Job) -> Problem:
     needed = problem_bytes(structure, start, datum)
     what, cure = f"{job.config.file}: estimating models.{job.name}", "fit a sample of herds with `estimate.herds`"
     require_memory(int(needed * cows.mean()), what, cure)
-    return Problem(structure, subsets.restrict(structure, datum, cows), group_variance(job.config), start, free)
+    datum = subsets.restrict(structure, datum, cows)
+    return Problem(structure, datum, load_prior(job, datum), start, free)
 
 
 def _of_full_rank(job: Job, start: Covariances, free: list[Component]) -> Covariances:

@@ -12,7 +12,7 @@ from rrtdm_cli.progress import log, progress
 from rrtdm_cli.stages.estimate_state import SavedState
 from rrtdm_cli.stages.estimate_tables import write_estimates
 from rrtdm_cli.stages.stage import Entries, Job
-from rrtdm_cli.storage.memory import require_memory
+from rrtdm_cli.storage.memory import MemoryGuard, require_memory
 from rrtdm_cli.storage.results import number_table, write_parquet
 from rrtdm_cli.storage.text import read_text
 from rrtdm_cli.variance.chains import effective_sample_size, split_rhat
@@ -97,7 +97,7 @@ def _run_chain(job: Job, problem: Problem, saved: SavedState) -> np.ndarray:
 
 def _solver(job: Job, problem: Problem) -> Solver:
     if problem.equations.count <= _MOST_FACTORED_EQUATIONS:
-        return Factoring(problem, f"{job.config.file}: models.{job.name}", "use a larger machine")
+        return Factoring(problem, MemoryGuard(f"{job.config.file}: models.{job.name}", "use a larger machine"))
     return Iterating(problem, job.config.solver.max_rounds, 0, job.config.estimate.seed)
 
 

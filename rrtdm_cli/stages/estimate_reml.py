@@ -12,6 +12,7 @@ from rrtdm_cli.progress import log
 from rrtdm_cli.stages.estimate_state import SavedState
 from rrtdm_cli.stages.estimate_tables import write_estimates
 from rrtdm_cli.stages.stage import Entries, Job
+from rrtdm_cli.storage.memory import MemoryGuard
 from rrtdm_cli.storage.results import number_table, write_csv
 from rrtdm_cli.variance.components import entries, entry_names
 from rrtdm_cli.variance.factored import Factoring
@@ -63,10 +64,12 @@ def fit(job: Job, problem: Problem, saved: SavedState, folder: Path) -> tuple[En
 def _solver(job: Job, problem: Problem) -> Factoring | Iterating:
     keys, what = job.config.estimate, f"{job.config.file}: estimate.traces: the factor of {job.name}"
     if keys.traces == "exact":
-        return Factoring(problem, what, "use `traces: monte-carlo`, or a sample of herds with `estimate.herds`")
+        return Factoring(
+            problem, MemoryGuard(what, "use `traces: monte-carlo`, or a sample of herds with `estimate.herds`")
+        )
     if keys.traces == "auto" and explicit_bytes(problem.equations) <= _MOST_EXPLICIT_BYTES:
         try:
-            factoring = Factoring(problem, what, "the traces are sampled instead")
+            factoring = Factoring(problem, MemoryGuard(what, "the traces are sampled instead"))
         except InputError as refusal:
             log.info("%s", refusal)
         else:

@@ -54,7 +54,7 @@ def build(job: Job, folder: Path) -> Entries:
         return _JOINT[job.name].build(job, folder)
     if job.config.export.blupf90:
         write_blupf90(job, folder / "blupf90")
-    structure = job.config.structure(str(job.name))
+    structure = job.structure
     published, base, main = published_values(structure), base_coefficients(job), main_value(job)
     shift = dict(zip(published.names, (published.weights @ base).tolist(), strict=True))
     counts = count_data(load_datum(job))

@@ -33,7 +33,7 @@ from rrtdm_cli.storage.results import write_csv
 
 def write_blupf90(job: Job, folder: Path) -> None:
     where = f"{job.config.file}: export.blupf90 for {job.name}"
-    structure, datum, covariances = job.config.structure(str(job.name)), load_datum(job), load_covariances(job)
+    structure, datum, covariances = job.structure, load_datum(job), load_covariances(job)
     for key, factor in covariances.factors.items():
         if factor.shape[1] < len(factor):
             raise InputError(f"{where}: BLUPF90 cannot take `rank.{key}`, as it inverts the matrix; remove that key")
@@ -71,7 +71,7 @@ def _counted(job: Job, datum: Datum, parts: Iterator[pa.Array]) -> Iterator[pa.A
 
 
 def _solutions(job: Job, animals: Animals, spelling: writing.Spelling, where: str) -> Iterator[pa.Array]:
-    structure, solved = job.config.structure(str(job.name)), job.folder("solve")
+    structure, solved = job.structure, job.folder("solve")
     recorded = np.flatnonzero(animals.records)
     yield pa.array([SOLUTIONS_HEADER], TEXT)
     for number, term in enumerate(spelling.terms, 1):

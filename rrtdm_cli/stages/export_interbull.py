@@ -156,7 +156,7 @@ class _Trait:
         self._all, self._keys, self._code, self._scratch = _keys(job), _keys(job).traits[code], code, scratch
         self._job = job = job.of_model(self._keys.model)
         self._where = f"{job.config.file}: export.interbull.traits.{code}"
-        self._structure = job.config.structure(str(job.name))
+        self._structure = job.structure
         self._published, self._name = published_values(self._structure), self._keys.value or publication.main_value(job)
         pairs = zip(self._published.names, self._published.effects, strict=True)
         direct = [name for name, effect in pairs if effect in self._structure.direct]

@@ -31,7 +31,7 @@ _MEANS = "stratum_means.npy"
 
 def equalise_variances(job: Job, folder: Path, datum: Datum, stratum: np.ndarray, strata: pa.Table) -> None:
     """`stratum` is each packed record's row of `strata`, or -1."""
-    structure, keys = job.config.structure(str(job.name)), job.model.herd_variance
+    structure, keys = job.structure, job.model.herd_variance
     assert keys is not None
     equations = least_squares_equations(structure, datum)
     x = np.zeros(len(equations))

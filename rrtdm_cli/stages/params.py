@@ -31,7 +31,7 @@ def inputs(job: Job) -> Inputs:
 
 
 def build(job: Job, folder: Path) -> Entries:
-    structure = job.config.structure(str(job.name))
+    structure = job.structure
     key = f"{job.config.file}: models.{job.name}"
     published_values(structure)  # so that a fault in an expression does not wait for the solver
     bent = {}

@@ -26,7 +26,7 @@ def check_values(config: Config, key: str, names: Sequence[str], known: Sequence
 
 def main_value(job: Job) -> str:
     """The published value that stands for the model."""
-    names = combined_names(published_values(job.config.structure(str(job.name))))
+    names = combined_names(published_values(job.structure))
     name = job.config.export.main.get(str(job.name), names[0])
     check_values(job.config, f"export.main.{job.name}", [name], names)
     return name
@@ -34,7 +34,7 @@ def main_value(job: Job) -> str:
 
 def leading_values(job: Job) -> list[str]:
     """The main value, and the first of each other trait."""
-    published = published_values(job.config.structure(str(job.name)))
+    published = published_values(job.structure)
     by_trait: dict[str, str] = {}
     for name in (main_value(job), *combined_names(published)):
         by_trait.setdefault(published.traits[published.names.index(name)], name)
@@ -50,22 +50,22 @@ def cell_scores(job: Job) -> list[str]:
         scores = scores | {name} if rule.somatic_cell_score or is_rescaled else scores - {name}
     levels = [f"_{name}" for name, one in job.model.expressions.items() if one.sum or one.mean or one.at is not None]
     names = {trait + end for trait in scores.intersection(job.model.traits) for end in ("", *levels)}
-    return [name for name in combined_names(published_values(job.config.structure(str(job.name)))) if name in names]
+    return [name for name in combined_names(published_values(job.structure)) if name in names]
 
 
 def value_weights(job: Job, names: Sequence[str]) -> np.ndarray:
     """(names, genetic coefficients)."""
-    published = published_values(job.config.structure(str(job.name)))
+    published = published_values(job.structure)
     return published.weights[[published.names.index(name) for name in names]]
 
 
 def load_values(job: Job, names: Sequence[str]) -> np.ndarray:
     """(names, animals), as solved: without the shift to the base."""
-    weights, effects = value_weights(job, names), job.config.structure(str(job.name)).genetic
+    weights, effects = value_weights(job, names), job.structure.genetic
     return np.hstack([weights @ coefficients for coefficients in coefficient_batches(job, effects)])
 
 
 def genetic_deviations(job: Job, names: Sequence[str]) -> np.ndarray:
-    structure = job.config.structure(str(job.name))
+    structure = job.structure
     loadings = load_covariances(job).loadings(structure, structure.genetic)
     return np.linalg.norm(value_weights(job, names) @ np.vstack([loadings[name] for name in structure.genetic]), axis=1)

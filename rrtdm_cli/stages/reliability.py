@@ -7,25 +7,23 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from rrtdm_cli.equations.design import make_design
-from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.equations.operator import Equations, make_equations
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.progress import log, progress
 from rrtdm_cli.proofs.comparisons import Doubts
-from rrtdm_cli.proofs.daughter_equivalents import daughter_contributions, heritabilities
-from rrtdm_cli.proofs.exact_cost import exact_is_cheap
+from rrtdm_cli.proofs.daughter_equivalents import heritabilities
+from rrtdm_cli.proofs.exact_cost import exact_errors, exact_is_cheap
 from rrtdm_cli.proofs.expressions import published_values
-from rrtdm_cli.proofs.messages import Passed
-from rrtdm_cli.proofs.reliability import approximate, approximation_bytes, unit_functions
-from rrtdm_cli.proofs.sampling import sample_errors, sampling_bytes, without_groups
-from rrtdm_cli.solvers.cholesky import genetic_inverse_blocks
+from rrtdm_cli.proofs.reliability import approximate, approximation_bytes, information_sources, unit_functions
+from rrtdm_cli.proofs.sampling import sample_errors, sampling_bytes
 from rrtdm_cli.stages.animals import load_animals, pedigree_column
 from rrtdm_cli.stages.datum import load_datum
 from rrtdm_cli.stages.params import load_covariances
+from rrtdm_cli.stages.solve import load_prior
 from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.arrays import load_array
-from rrtdm_cli.storage.memory import require_memory
+from rrtdm_cli.storage.memory import MemoryGuard, require_memory
 from rrtdm_cli.storage.results import number_table, pieces, write_parquet
 
 FORMAT = 1
@@ -43,8 +41,8 @@ def inputs(job: Job) -> Inputs:
 
 
 def build(job: Job, folder: Path) -> Entries:
-    structure, datum, covariances = job.config.structure(str(job.name)), load_datum(job), load_covariances(job)
-    equations = Equations(structure, make_design(structure, covariances, datum), datum, 1.0)
+    structure, datum, covariances = job.structure, load_datum(job), load_covariances(job)
+    equations = make_equations(structure, covariances, datum, load_prior(job, datum))
     published, method = published_values(structure), job.config.reliability.method
     if method == "auto":
         method = "exact" if exact_is_cheap(equations) else "adjusted"
@@ -69,10 +67,8 @@ def build(job: Job, folder: Path) -> Entries:
 
     unknown, standard_errors = passed.after_all, None
     if method == "exact":
-        blocks = genetic_inverse_blocks(
-            equations, what, "set `reliability.method` to `adjusted` or `sampling`", groups=False
-        )
-        unknown = np.einsum("fi,nif->nf", functions, blocks @ functions.T)
+        allowance = MemoryGuard(what, "set `reliability.method` to `adjusted` or `sampling`")
+        unknown = exact_errors(equations, functions, allowance)
     elif method == "sampling":
         require_memory(
             sampling_bytes(equations, len(functions)), what, "use a larger machine, or the method `adjusted`"
@@ -96,7 +92,7 @@ def build(job: Job, folder: Path) -> Entries:
         return found if standard_errors is None else [*found, standard_errors[nodes]]
 
     suffixes = ["rel"] if standard_errors is None else ["rel", "rel_se"]
-    sources = partial(_sources, passed, heritability.astype(passed.after_all.dtype))
+    sources = partial(information_sources, passed, heritability.astype(passed.after_all.dtype))
     files: list[tuple[str, list[str], Callable[[np.ndarray], list[np.ndarray]]]] = [
         ("contributions.parquet", ["edc", "own", "progeny", "parents"], sources),
         ("animals.parquet", suffixes, reliabilities),
@@ -143,19 +139,6 @@ def _doubtful_designs(doubts: Doubts) -> dict[str, str]:
     return {name: words for name, (found, words) in designs.items() if found}
 
 
-def _sources(passed: Passed, heritability: np.ndarray, nodes: np.ndarray) -> list[np.ndarray]:
-    """All the information in daughters, and the shares that own records, then progeny, then parents add."""
-    steps = (passed.after_own, passed.after_progeny, passed.after_all)
-    own, with_progeny, total = (daughter_contributions(step.take(nodes, 0), heritability) for step in steps)
-    with_progeny = np.minimum(with_progeny, total)
-    own = np.minimum(own, with_progeny)
-    scale = np.divide(1, total, out=np.zeros_like(total), where=total > 0)
-    return [
-        one.astype(np.float32)
-        for one in (total, own * scale, (with_progeny - own) * scale, (total - with_progeny) * scale)
-    ]
-
-
 def _sample(
     job: Job, equations: Equations, functions: np.ndarray, approximation: np.ndarray, inbreeding: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -165,4 +148,4 @@ def _sample(
         variance[equations.datum.families.node] += inbreeding
     with progress(f"reliability {job.name}", keys.samples, "samples") as advance:
         settings = (keys.samples, keys.seed, job.config.solver.max_rounds, advance)
-        return sample_errors(without_groups(equations), functions, approximation, variance, *settings)
+        return sample_errors(equations.without_groups(), functions, approximation, variance, *settings)

@@ -1,10 +1,7 @@
 """Save the solver's state now and then, and on SIGTERM, so that a rerun goes on from it."""
 
-import os
 import signal
-import threading
 import time
-import zipfile
 from collections.abc import Iterator
 from dataclasses import fields
 from pathlib import Path
@@ -16,10 +13,12 @@ from rrtdm_cli.cluster.halo import gather_rows
 from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.errors import Interrupted
+from rrtdm_cli.machine import signals
 from rrtdm_cli.progress import log
 from rrtdm_cli.solvers.conjugate_gradients import Iteration
 from rrtdm_cli.solvers.relaxation import Relaxation
 from rrtdm_cli.solvers.stopping import Round
+from rrtdm_cli.storage.checkpoints import read_checkpoint, write_checkpoint
 from rrtdm_cli.storage.results import pieces
 
 State = TypeVar("State", Iteration, Relaxation)
@@ -30,7 +29,7 @@ _VECTORS = ("x", "r", "direction")
 
 
 class Checkpoints:
-    """Inside its `with` block, SIGTERM waits for the end of the round."""
+    """Inside its `with` block, SIGTERM waits for the end of the round, unless rrtdm is a guest in the process."""
 
     def __init__(self, folder: Path, seconds: float, label: str, equations: Equations) -> None:
         self._file, self._seconds, self._label = folder / "iteration.npz", seconds, label
@@ -40,7 +39,7 @@ class Checkpoints:
 
     def __enter__(self) -> Self:
         self._saved_at = time.monotonic()
-        if threading.current_thread() is threading.main_thread():
+        if signals.are_ours():
             self._earlier_handler = signal.signal(signal.SIGTERM, lambda *_: setattr(self, "_terminated", True))
         return self
 
@@ -53,30 +52,26 @@ class Checkpoints:
     def load(self, kind: type[State]) -> State | None:
         if not self._ranks.max(self._file.exists()):
             return None
-        try:
-            with self._file.open("rb") as file, np.load(file) as saved:  # the archive checks its own checksums
-                history = [Round(*row) for row in saved["history"].tolist()]
-                history = [past._replace(rung=int(past.rung)) for past in history]
-                names = [field.name for field in fields(kind) if field.name != "history"]
-                arrays = {name: self._read(saved, name) if name in _VECTORS else saved[name] for name in names}
-        except (OSError, ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile) as error:
-            fault = str(error) or "it is cut short"
-        else:
-            fault = ""
-        if fault := max(self._ranks.gather(fault)):
-            log.warning(
-                "%s: the checkpoint %s is damaged (%s), so the rounds start anew", self._label, self._file, fault
-            )
+
+        def read(saved: Any) -> State:
+            history = [Round(*row) for row in saved["history"].tolist()]
+            names = [field.name for field in fields(kind) if field.name != "history"]
+            arrays = {name: self._read(saved, name) if name in _VECTORS else saved[name] for name in names}
+            return kind(**arrays, history=[past._replace(rung=int(past.rung)) for past in history])
+
+        state, fault = read_checkpoint(self._file, read)
+        if (fault := max(self._ranks.gather(fault))) or state is None:
+            log.warning("%s: %s", self._label, fault)
             return None
-        log.info("%s: going on from the checkpoint of round %d", self._label, len(history))
-        return kind(**arrays, history=history)
+        log.info("%s: going on from the checkpoint of round %d", self._label, len(state.history))
+        return state
 
     def offer(self, state: Iteration | Relaxation) -> None:
         urgency = self._ranks.max(2 if self._terminated else time.monotonic() - self._saved_at >= self._seconds)
         if not urgency:
             return
         if self._ranks.rank == 0:
-            self._write(self._members(state))
+            write_checkpoint(self._file, self._members(state))
         else:
             for _ in self._members(state):
                 pass
@@ -107,15 +102,3 @@ class Checkpoints:
         for piece, block, rows in self._pieces():
             block.of(vector)[rows[rows >= 0]] = saved[f"{name}/{piece}"][rows >= 0]
         return vector
-
-    def _write(self, members: Iterator[tuple[str, np.ndarray]]) -> None:
-        self._file.parent.mkdir(parents=True, exist_ok=True)
-        unfinished = self._file.with_suffix(".part")
-        with unfinished.open("wb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                for name, array in members:
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        unfinished.replace(self._file)

@@ -14,7 +14,7 @@ from rrtdm_cli.stages.stage import Job
 
 def coefficient_batches(job: Job, effects: tuple[str, ...], folder: Path | None = None) -> Iterator[np.ndarray]:
     """The coefficients of effects that share their levels, as (coefficients, levels), piece by piece."""
-    structure, folder = job.config.structure(str(job.name)), folder or job.folder("solve")
+    structure, folder = job.structure, folder or job.folder("solve")
     files = [pq.ParquetFile(folder / f"{effect}.parquet") for effect in effects]
     for group in range(files[0].num_row_groups):
         tables = [

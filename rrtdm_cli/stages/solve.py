@@ -8,13 +8,14 @@ import numpy as np
 import pyarrow as pa
 
 from rrtdm_cli.cluster.ranks import ALONE, Ranks, world
-from rrtdm_cli.equations.design import make_design
-from rrtdm_cli.equations.operator import Equations
-from rrtdm_cli.equations.packed import release_set_up
+from rrtdm_cli.equations.genetic_prior import GeneticPrior
+from rrtdm_cli.equations.operator import Equations, make_equations
+from rrtdm_cli.equations.packed import Datum, release_set_up
 from rrtdm_cli.equations.sharing import take_share
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels.threads import thread_count
 from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.pedigree.relationship import PedigreePrior
 from rrtdm_cli.progress import log
 from rrtdm_cli.solvers.definedness import nearly_dependent_effects
 from rrtdm_cli.solvers.footprint import relaxation_bytes, solver_bytes
@@ -59,22 +60,26 @@ def group_variance(config: Config) -> float:
     return np.inf if variance == "fixed" else variance
 
 
+def load_prior(job: Job, datum: Datum) -> GeneticPrior:
+    return PedigreePrior(datum.families, group_variance(job.config), datum.large)
+
+
 def load_equations(job: Job, ranks: Ranks = ALONE) -> Equations:
     """Refuses a model that the memory will not hold."""
-    structure, datum = job.config.structure(str(job.name)), load_datum(job)
+    structure, datum = job.structure, load_datum(job)
     if ranks.count > (cows := len(datum.records.cow_node)):
         raise InputError(f"{job.config.file}: models.{job.name}: {ranks.count} ranks for {cows} cows; start fewer")
     datum = take_share(datum, structure, ranks)
     release_set_up(datum)
     give_back_memory()
-    design = make_design(structure, load_covariances(job), datum)
-    for effect in nearly_dependent_effects(design):
+    equations = make_equations(structure, load_covariances(job), datum, load_prior(job, datum))
+    for effect in nearly_dependent_effects(equations.design):
         raise InputError(
             f"{job.config.file}: models.{job.name}.effects.{effect}.basis: its terms are too nearly dependent to be "
             "solved exactly; centre the covariates, or use fewer terms or a Legendre basis"
         )
-    _require_memory(job, sum(on_this_machine(ranks, solver_bytes(design, datum))))
-    return Equations(structure, design, datum, group_variance(job.config))
+    require_model_memory(job, sum(on_this_machine(ranks, solver_bytes(equations.design, datum))))
+    return equations
 
 
 def build(job: Job, folder: Path) -> Entries:
@@ -108,7 +113,7 @@ def _solve(ranks: Ranks, job: Job, folder: Path) -> Entries:
         solved = conjugate_gradients(job, equations, inherited(job, FORMAT))
     else:
         design = equations.design
-        _require_memory(job, solver_bytes(design, datum) + relaxation_bytes(design, datum, solver.accelerates))
+        require_model_memory(job, solver_bytes(design, datum) + relaxation_bytes(design, datum, solver.accelerates))
         solved = relaxation(job, equations)
     fit, last, ended = solved.fit, solved.fit.history[-1], time.perf_counter()
     count = f"{equations.count:,}"
@@ -147,6 +152,6 @@ def _solve(ranks: Ranks, job: Job, folder: Path) -> Entries:
     }
 
 
-def _require_memory(job: Job, size: int) -> None:
+def require_model_memory(job: Job, size: int) -> None:
     cure = "use a larger machine, or fewer traits, terms or years"
     require_memory(size, f"{job.config.file}: models.{job.name}", cure)

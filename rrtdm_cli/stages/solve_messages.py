@@ -61,7 +61,7 @@ def warn_of_open_values(job: Job, equations: Equations, usual: Preconditioner, p
                 block.effects[0],
                 _levels(job, equations, block, levels[:3], ", as at "),
             )
-    if np.isfinite(equations.group_variance) or not equations.structure.genetic:
+    if not equations.prior.fixed_groups or not equations.structure.genetic:
         return
     if count := count_undefined(equations, preconditioner, Stop().max_rounds):
         log.warning(

@@ -26,6 +26,7 @@ from rrtdm_cli.stages.resuming import Checkpoints
 from rrtdm_cli.stages.solve_messages import not_converged, warn_of_open_values
 from rrtdm_cli.stages.stage import Entries, Job
 from rrtdm_cli.stages.warm_start import Inherited, load_start
+from rrtdm_cli.storage.memory import MemoryGuard
 
 _MOST_VERIFIED_EQUATIONS = 1_000_000  # unless `solver.verify` says otherwise
 
@@ -64,7 +65,8 @@ class _Checks:
 
 def conjugate_gradients(job: Job, equations: Equations, inherited: Inherited | None) -> Solved:
     solver, checkpoints, checks = job.config.solver, _checkpoints(job, equations), _Checks(job, equations)
-    ladder = Ladder(equations, with_factor="max_rounds" not in solver.model_fields_set)
+    allowance = MemoryGuard("a stronger preconditioner", "the rounds do without it")
+    ladder = Ladder(equations, "max_rounds" not in solver.model_fields_set, allowance)
     state, seconds = checkpoints.load(Iteration), 0.0
     x = load_start(job, equations) if state is None else state.x
     rung = state.history[-1].rung if state else inherited.rung if inherited else 0

@@ -16,6 +16,7 @@ from typing import Any
 
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.models import Model
+from rrtdm_cli.model.structure import Structure
 
 Entries = dict[str, Any]
 
@@ -34,6 +35,10 @@ class Job:
     @property
     def model(self) -> Model:
         return self.config.models[str(self.name)]
+
+    @property
+    def structure(self) -> Structure:
+        return self.config.structure(str(self.name))
 
     def folder(self, stage: str) -> Path:
         """A stage's finished folder."""

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from rrtdm_cli.equations.design import make_design
-from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.equations.operator import make_equations
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.document import Document
 from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.pedigree.relationship import PedigreePrior
 from rrtdm_cli.progress import log
 from rrtdm_cli.stages import runner
 from rrtdm_cli.stages.datum import load_datum
@@ -73,7 +73,7 @@ def starting_text(
         datum = replace(datum, large=False)
         factors = {key: np.eye(structure.size(*names)) for key, names in structure.model.correlated.items()}
         residual = np.tile(np.eye(structure.traits), (1, datum.records.class_stage.max() + 1, 1, 1))
-        equations = Equations(structure, make_design(structure, Covariances(factors, residual), datum), datum, 1.0)
+        equations = make_equations(structure, Covariances(factors, residual), datum, PedigreePrior(datum.families))
         found = stage_covariances(equations, stages, what)
         covariances = starting_covariances(equations, found, heritability, repeatability, what)
     if found.sparse_pairs:

@@ -15,14 +15,15 @@ import pyarrow.compute as pc
 
 from rrtdm_cli import __version__
 from rrtdm_cli.equations.coding import Coded, Coder
-from rrtdm_cli.equations.design import Block, make_design
+from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.herd_variance import deviations, least_squares_equations, scale_records, stratum_means
-from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.equations.operator import Equations, make_equations
 from rrtdm_cli.equations.packing import pack
 from rrtdm_cli.errors import InputError, NotConvergedError
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.pedigree.families import arrange_families
 from rrtdm_cli.pedigree.pedigree import UNKNOWN, Pedigree
+from rrtdm_cli.pedigree.relationship import PedigreePrior
 from rrtdm_cli.progress import log
 from rrtdm_cli.proofs.lookup import Lookup
 from rrtdm_cli.proofs.predicted_yields import predicted_yields
@@ -67,7 +68,7 @@ def update_herds(config: Config, output: Path, names: Sequence[str], new_file: P
 
 class _Update:
     def __init__(self, job: Job, herd: HerdRecords) -> None:
-        self._job, self._herd, self._structure = job, herd, job.config.structure(str(job.name))
+        self._job, self._herd, self._structure = job, herd, job.structure
         self._firm = firm_columns(job.config)
         self._animals, self._coded = self._code()
         count = len(self._animals)
@@ -80,8 +81,8 @@ class _Update:
     def run(self, folder: Path) -> Entries:
         if self._coded.strata is not None:
             self._scale(self._coded.strata)
-        design = make_design(self._structure, load_covariances(self._job), self._datum)
-        equations = Equations(self._structure, design, self._datum, 1.0)
+        unrelated = PedigreePrior(self._datum.families, large=self._datum.large)  # the breeding values are held
+        equations = make_equations(self._structure, load_covariances(self._job), self._datum, unrelated)
         x, free = self._start(equations), self._free(equations)
         fit = Held(equations, LevelPreconditioner(equations, coarse=False).apply, free).solve(x, 1e-9)
         if not fit.converged:

@@ -42,7 +42,7 @@ def breeding_values(job: Job, effect: str, animals: pa.Array, herd: HerdRecords)
 
     A parent that it lacks too counts as the mean of the evaluated cows of her herd that have new records.
     """
-    names, roles = job.config.structure(str(job.name)).coefficient_names(effect), herd.parents.column_names[1:]
+    names, roles = job.structure.coefficient_names(effect), herd.parents.column_names[1:]
     wanted = pa.concat_arrays([animals, *(herd.parents[role].combine_chunks().cast(animals.type) for role in roles)])
     table = rows_with(job.folder("solve") / f"{effect}.parquet", "animal", wanted.drop_null(), ["animal", *names])
     known = Lookup(table.select([0]), np.column_stack(table.columns[1:]))

@@ -78,7 +78,7 @@ def _tested_values(job: Job) -> list[str]:
 class _Tests:
     def __init__(self, job: Job, scratch: Path) -> None:
         self._job, self._keys, self.names = job, job.config.validation, _tested_values(job)
-        self._published = published_values(job.config.structure(str(job.name)))
+        self._published = published_values(job.structure)
         self._pedigree, self._year = load_pedigree(job), load_birth_years(job)
         self._counts, self._male = count_data(load_datum(job)), load_males(job)
         self._proven = self._male & self._counts.reach(self._keys.daughters, self._keys.herds)
@@ -98,7 +98,7 @@ class _Tests:
 
     def of_value(self, place: int) -> Iterator[Outcome]:
         job, name = self._job, self.names[place]
-        every = heritabilities(job.config.structure(str(job.name)), load_covariances(job), self._published)
+        every = heritabilities(job.structure, load_covariances(job), self._published)
         heritability = float(every[self._published.names.index(name)])
         whole = self._whole[place] / self._sd[place]
         yield self._first_lactations(place, whole)

@@ -9,9 +9,10 @@ import pyarrow.parquet as pq
 
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.errors import InputError
+from rrtdm_cli.pedigree.inheritance import add_parent_averages
 from rrtdm_cli.progress import log
 from rrtdm_cli.solvers.ladder import RUNGS
-from rrtdm_cli.solvers.starting import add_parent_averages, fit_new_levels, match_keys
+from rrtdm_cli.solvers.starting import fit_new_levels, match_keys
 from rrtdm_cli.stages.animals import load_animals, load_group_names
 from rrtdm_cli.stages.datum import load_keys
 from rrtdm_cli.stages.solutions import read_into, solution_tables

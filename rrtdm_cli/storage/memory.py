@@ -3,10 +3,22 @@
 import os
 import resource
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.machine.control_groups import control_groups
+
+
+@dataclass(frozen=True)
+class MemoryGuard:
+    """The solvers' `Allowance`."""
+
+    what: str
+    cure: str
+
+    def require(self, size: int) -> None:
+        require_memory(size, self.what, self.cure)
 
 
 def require_memory(needed: int, what: str, cure: str, root: Path = Path("/")) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from rrtdm_cli.equations.design import make_design
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.model.covariances import Covariances
+from rrtdm_cli.solvers.allowance import Allowance
 from rrtdm_cli.solvers.cholesky import Factor, checked_write_out, fixed_rank
 from rrtdm_cli.solvers.elimination import eliminate
 from rrtdm_cli.variance.components import Matrices
@@ -17,13 +18,13 @@ _RIGHT_HAND_SIDES_A_PASS = 26
 
 
 class Factoring:
-    """What the factors of all iterations share. One that will not fit is refused as `what`, with `cure`."""
+    """What the factors of all iterations share. One that will not fit is refused."""
 
-    def __init__(self, problem: Problem, what: str, cure: str) -> None:
-        self.explicit = explicit = checked_write_out(problem.equations, what, cure)
-        self.problem, self.refusal = problem, (what, cure)
-        self.elimination = eliminate(explicit.links, explicit.level_sizes, what, cure)
-        self.rank = fixed_rank(explicit, what, cure)
+    def __init__(self, problem: Problem, allowance: Allowance) -> None:
+        self.explicit = explicit = checked_write_out(problem.equations, allowance)
+        self.problem, self.allowance = problem, allowance
+        self.elimination = eliminate(explicit.links, explicit.level_sizes, allowance)
+        self.rank = fixed_rank(explicit, allowance)
 
     def __call__(self, covariances: Covariances) -> "Factored":
         return Factored(self, covariances)
@@ -35,7 +36,7 @@ class Factored:
         self.design = make_design(self._problem.structure, covariances, self._problem.datum)
         self._explicit = explicit = factoring.explicit.with_design(self.design, self._problem.datum)
         # Fixed groups are whitened with the animals, so their columns of X change with the genetic covariance.
-        self._rank = fixed_rank(explicit, *factoring.refusal) if explicit.group_shares.size else factoring.rank
+        self._rank = fixed_rank(explicit, factoring.allowance) if explicit.group_shares.size else factoring.rank
         self._factor = Factor(explicit.matrix, factoring.elimination, self._rank.dependent)
 
     def solve(self, values: np.ndarray) -> Solution:
@@ -58,7 +59,7 @@ class Factored:
         missing = (records.class_weights == 0)[:, :, None] * np.eye(precision.shape[1])
         determinants = self._factor.log_determinant - self._rank.log_determinant
         determinants -= np.linalg.slogdet(precision + missing)[1][records.cell[:, 1]].sum()
-        determinants -= genetic.size * np.log(problem.node_precision[problem.node_precision > 0]).sum()
+        determinants -= genetic.size * problem.prior.log_determinant()
         contrasts = np.count_nonzero(problem.shrink) - self._rank.rank
         return -float(contrasts * np.log(2 * np.pi) + determinants + squares) / 2
 

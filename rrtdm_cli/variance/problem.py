@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from rrtdm_cli.equations.design import Design, make_design
-from rrtdm_cli.equations.explicit import all_blocks, incidence, mendelian_sampling, record_levels
-from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.equations.explicit import all_blocks, incidence, record_levels
+from rrtdm_cli.equations.genetic_prior import GeneticPrior
+from rrtdm_cli.equations.operator import Equations, make_equations
 from rrtdm_cli.equations.packed import Datum
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.structure import Structure
-from rrtdm_cli.pedigree.inheritance import inherit
 from rrtdm_cli.solvers.footprint import solver_bytes
 from rrtdm_cli.variance.components import Component, Matrices, with_matrices
 
@@ -40,16 +40,15 @@ class Problem:
     """The `free` components are estimated; the others stay as in `start`."""
 
     def __init__(
-        self, structure: Structure, datum: Datum, group_variance: float, start: Covariances, free: Sequence[Component]
+        self, structure: Structure, datum: Datum, prior: GeneticPrior, start: Covariances, free: Sequence[Component]
     ) -> None:
-        self.structure, self.datum, self.group_variance = structure, datum, group_variance
+        self.structure, self.datum, self.prior = structure, datum, prior
         self.start, self.free = start, list(free)
         self.equations = equations = self.equations_for(start)
         records, self.keys = datum.records, structure.model.correlated
         blocks = all_blocks(equations)
         self.blocks = {key: next(b for b in blocks if names[0] in b.effects) for key, names in self.keys.items()}
         self.incidences = {name: incidence(equations, name) for names in self.keys.values() for name in names}
-        self.mendelian, self.node_precision = mendelian_sampling(datum.families), equations.relationship.precision
 
         self.root_weights = np.sqrt(records.class_weights)[records.cell[:, 1]]
         self.shrink = _reciprocal(self.root_weights)  # from a residual at a weight of 1 to the record's; 0 if missing
@@ -63,15 +62,14 @@ class Problem:
         return with_matrices(self.start, self.free, matrices)
 
     def equations_for(self, covariances: Covariances) -> Equations:
-        design = make_design(self.structure, covariances, self.datum)
-        return Equations(self.structure, design, self.datum, self.group_variance)
+        return make_equations(self.structure, covariances, self.datum, self.prior)
 
     def count(self, component: Component) -> int:
         """Of the independent vectors that have this covariance."""
         if component.key is None:
             return len(self.records_in[component.cell])
         block = self.blocks[component.key]
-        return int(np.count_nonzero(self.node_precision)) if block.type == "genetic" else block.levels
+        return block.levels - self.prior.fixed_groups * (block.type == "genetic")
 
     def loading(self, design: Design, key: str) -> np.ndarray:
         """(coefficients, unknowns of its block)."""
@@ -89,10 +87,8 @@ class Problem:
         return np.reshape(sum(self.incidences[name] @ own.ravel() for name, own in parts), self.shrink.shape)
 
     def cross_products(self, key: str, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """one′A⁻¹other, or one′other unless the effects are genetic."""
-        if self.blocks[key].type == "genetic":
-            one, other = self.mendelian @ one * self.node_precision[:, None], self.mendelian @ other
-        return one.T @ other
+        """one′K⁻¹other, or one′other unless the effects are genetic."""
+        return self.prior.cross_products(one, other) if self.blocks[key].type == "genetic" else one.T @ other
 
     def products(self, design: Design, one: Solution, other: Solution) -> Matrices:
         """For each free component, the symmetric S with ⟨S, dG⟩ = (Py₁)′dV(Py₂) for any change dG of it."""
@@ -128,8 +124,7 @@ class Problem:
         for key, factor in covariances.factors.items():
             standard = random.standard_normal((self.blocks[key].levels, len(factor)))
             if self.blocks[key].type == "genetic":
-                standard *= np.sqrt(_reciprocal(self.node_precision))[:, None]
-                inherit(self.datum.families.parents, standard)
+                self.prior.draw(standard)
             effects[key] = standard @ ((factor / np.linalg.norm(factor, axis=0)) @ factor.T)
         residuals = random.standard_normal(self.shrink.shape)
         for cell, own in self.records_in.items():

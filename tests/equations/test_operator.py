@@ -14,6 +14,7 @@ from rrtdm_cli.solvers.preconditioner import Preconditioner
 from rrtdm_cli.solvers.ridged_factor import WholeFactor
 from rrtdm_cli.solvers.sweep import _COMPENSATION, Sweep
 from rrtdm_cli.solvers.thorough import ThoroughPreconditioner
+from rrtdm_cli.storage.memory import MemoryGuard
 from tests.reference.equations import absorbed_equations, packed
 from tests.reference.mixed_model import DenseModel
 from tests.reference.random_models import random_case
@@ -69,7 +70,7 @@ def test_diagonal_blocks_of_levels_and_of_sums(twins):
 
 def test_the_sweep_is_its_block_factorisation(twins):
     equations, c, _ = twins
-    families, size, d = equations.datum.families, equations.design.genetic.size, equations.relationship.precision
+    families, size, d = equations.datum.families, equations.design.genetic.size, equations.prior.precision
     information, identity = genetic_information(equations), np.eye(size)
     psi = np.zeros((len(families), size, size))
     psi[:, *np.tril_indices(size)] = information
@@ -93,7 +94,7 @@ def test_the_sweep_is_its_block_factorisation(twins):
         np.full(psi.shape[:2], np.nan),
     )
     wanted = (gather.T @ block_diag(*inverses) @ gather @ r.ravel()).reshape(r.shape)
-    sweep = Sweep(equations.relationship, information, cohort)
+    sweep = Sweep(equations.prior, information, cohort)
     energy, sums = sweep.up(r, z)
     assert sweep.down(z, corrections) == pytest.approx(np.linalg.norm(z, axis=1).max())
     assert_close(z, wanted + corrections[cohort], 1e-5)
@@ -121,7 +122,7 @@ def test_curves_become_orthonormal_on_their_own_records(twins):
 def test_the_whole_factor_all_but_inverts(twins):
     equations, c, b = twins
     z = np.empty_like(b)
-    WholeFactor(equations).apply(b, z)
+    WholeFactor(equations, MemoryGuard("m", "cure")).apply(b, z)
     assert_close(c @ z, b, 1e-6)
 
 

@@ -15,7 +15,6 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
-from rrtdm_cli.equations.single_pass import SinglePass
 from rrtdm_cli.model.loading import load_config
 from rrtdm_cli.proofs.fit import residual_sums
 from rrtdm_cli.stages.solutions import load_solution
@@ -149,8 +148,7 @@ def test_any_model_is_reported_with_the_dense_residuals(rrtdm, tmp_path, seed):
     rrtdm("run", file, "--set", "solver.tolerance=1e-12")
     rrtdm("report", file, "--set", "solver.tolerance=1e-12", "--top", 2)
     job = Job(load_config(file), tmp_path / "results", "m")
-    kept = load_equations(job)
-    equations = SinglePass(kept.structure, kept.design, kept.datum, 1.0)
+    equations = load_equations(job).varied(absorbing="by_part")
     sums = residual_sums(equations, load_solution(job, equations.design, equations.datum), np.array([5, 100]))[0]
     seen = [(t, row) for row in case.records for t, name in enumerate(case.model["traits"]) if row[name] is not None]
     expected = np.zeros(sums.residual.shape)

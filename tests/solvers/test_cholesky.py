@@ -12,6 +12,7 @@ from rrtdm_cli.solvers import cholesky, elimination
 from rrtdm_cli.stages.solve import load_equations
 from rrtdm_cli.stages.stage import Job
 from rrtdm_cli.storage import memory
+from rrtdm_cli.storage.memory import MemoryGuard
 from tests.reference.mixed_model import DenseModel
 from tests.reference.random_models import random_case
 
@@ -36,7 +37,7 @@ def test_the_factor_solves_the_operators_equations(rrtdm, tmp_path, library, see
     case = random_case(seed, groups="fixed" if seed % 2 else None)
     equations = equations_of(rrtdm, case, tmp_path)
     explicit = write_out(equations)
-    factor = cholesky.factorise(explicit, "m", "cure")
+    factor = cholesky.factorise(explicit, MemoryGuard("m", "cure"))
     right = explicit.right_hand_side(equations.datum.records.values)
     x, residual = factor.solve(right), np.empty(len(equations))
     equations.residual(x[: len(equations)], residual)
@@ -57,7 +58,9 @@ def test_the_factor_solves_the_operators_equations(rrtdm, tmp_path, library, see
 def test_genetic_blocks_are_the_textbook_error_covariances(rrtdm, tmp_path, library, seed):
     case, groups = random_case(seed, groups="random"), bool(seed % 2)
     equations, dense = equations_of(rrtdm, case, tmp_path), DenseModel(case, with_groups=groups)
-    blocks = cholesky.genetic_inverse_blocks(equations, "m", "cure", groups)
+    blocks = cholesky.genetic_inverse_blocks(
+        equations if groups else equations.without_groups(), MemoryGuard("m", "cure")
+    )
     loading = np.vstack([equations.design.loading(effect) for effect in dense.genetic])
     animals = pq.read_table(tmp_path / "results/peddys/pedigree.parquet")["animal"].to_pylist()
     for animal, node in zip(animals, equations.datum.families.node, strict=True):
@@ -74,7 +77,7 @@ def test_a_core_wider_than_a_panel(library):
     links |= links.T | np.eye(200, dtype=bool)
     matrix = rng.normal(size=(len(level),) * 2) * links[np.ix_(level, level)]
     matrix += matrix.T + 60 * np.eye(len(level))
-    plan = elimination.eliminate(sparse.csr_array(links), sizes, "m", "cure")
+    plan = elimination.eliminate(sparse.csr_array(links), sizes, MemoryGuard("m", "cure"))
     factor = cholesky.Factor(sparse.csr_array(matrix), plan, np.empty(0, int), cholesky.has_cholmod())
     np.testing.assert_allclose(factor.solve(matrix), np.eye(len(level)), atol=1e-12)
     rows, columns = np.nonzero(matrix)
@@ -86,5 +89,5 @@ def test_a_factor_that_will_not_fit_is_refused_by_name(monkeypatch):
     monkeypatch.setattr(memory, "_limits", lambda root: iter([(10**9, "the machine")]))
     with pytest.raises(InputError, match=r"models\.milk needs about .* GB .*; sample it"):
         elimination.eliminate(
-            sparse.csr_array(np.ones((200, 200), bool)), np.full(200, 100), "models.milk", "sample it"
+            sparse.csr_array(np.ones((200, 200), bool)), np.full(200, 100), MemoryGuard("models.milk", "sample it")
         )

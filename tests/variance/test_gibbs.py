@@ -9,6 +9,7 @@ from rrtdm_cli.model.loading import load_config
 from rrtdm_cli.stages import estimate_gibbs
 from rrtdm_cli.stages.estimate import load_problem
 from rrtdm_cli.stages.stage import Job
+from rrtdm_cli.storage.memory import MemoryGuard
 from rrtdm_cli.variance.chains import effective_sample_size, split_rhat
 from rrtdm_cli.variance.factored import Factoring
 from rrtdm_cli.variance.gibbs import drawn_squares
@@ -28,7 +29,7 @@ def test_the_effects_are_drawn_from_their_posterior(rrtdm, tmp_path, seed):
     rrtdm("run", file := case.write(tmp_path), "--until", "datum")
     problem, dense = load_problem(Job(load_config(file), tmp_path / "results", "m")), DenseLikelihood(case)
     matrices = [component.of(problem.start) for component in problem.free]
-    factored, iterated = Factoring(problem, "m", "cure")(problem.start), Iterating(problem, 1000, 0, 0)
+    factored, iterated = Factoring(problem, MemoryGuard("m", "cure"))(problem.start), Iterating(problem, 1000, 0, 0)
     draws = [drawn_squares(problem, lambda _: factored, matrices, np.random.default_rng(n)) for n in range(500)]
 
     inverse = np.linalg.inv(dense.covariance(dense.start))

@@ -109,7 +109,7 @@ def _add_reliabilities(chapter: Chapter, exported: Exported) -> None:
 
 
 def _best(exported: Exported, group: str, rows: np.ndarray, caption: str) -> Table:
-    main, names = exported.main, combined_names(published_values(exported.job.config.structure(str(exported.job.name))))
+    main, names = exported.main, combined_names(published_values(exported.job.structure))
     others = [name for name in names if name != main][: _MOST_VALUES - 1]
     forms = dict.fromkeys(["daughters", "herds"] if group == "bulls" else ["records"], ",d")
     forms |= {main: number_format(exported.sd(main)), f"{main}_rel": ".2f", f"{main}_rbv": ".0f"}
@@ -125,7 +125,7 @@ def _best(exported: Exported, group: str, rows: np.ndarray, caption: str) -> Tab
 
 def _bull_curves(exported: Exported, rows: np.ndarray, ids: list[str]) -> list[Chart]:
     job = exported.job
-    structure, time = job.config.structure(str(job.name)), job.config.time
+    structure, time = job.structure, job.config.time
     if not structure.own_curves or time is None:
         return []
     published, effect, times = published_values(structure), structure.own_curves[0], np.linspace(*time.range, 31)

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from rrtdm_cli.equations.design import make_design
-from rrtdm_cli.equations.single_pass import SinglePass
+from rrtdm_cli.equations.operator import make_equations
 from rrtdm_cli.exchange.report import charts
 from rrtdm_cli.exchange.report.charts import Series
 from rrtdm_cli.exchange.report.page import Chapter, Chart, Table, number_format
@@ -15,7 +14,7 @@ from rrtdm_cli.proofs.fit import OUTLYING, Sums, residual_sums
 from rrtdm_cli.stages.datum import load_datum
 from rrtdm_cli.stages.params import load_covariances
 from rrtdm_cli.stages.solutions import load_solution
-from rrtdm_cli.stages.solve import group_variance
+from rrtdm_cli.stages.solve import load_prior
 from rrtdm_cli.stages.stage import Job
 
 _TIME_CLASSES = 50
@@ -28,8 +27,8 @@ _STEPS = 21
 
 
 def add_fit(chapter: Chapter, job: Job) -> None:
-    structure, datum, covariances = job.config.structure(str(job.name)), load_datum(job), load_covariances(job)
-    equations = SinglePass(structure, make_design(structure, covariances, datum), datum, group_variance(job.config))
+    structure, datum, covariances = job.structure, load_datum(job), load_covariances(job)
+    equations = make_equations(structure, covariances, datum, load_prior(job, datum), "by_part")
     time = job.config.time
     edges = np.linspace(*time.range, _TIME_CLASSES, endpoint=False) if time else np.zeros(1)
     by_time, by_stage = residual_sums(equations, load_solution(job, equations.design, equations.datum), edges)
@@ -99,7 +98,7 @@ def _stages(chapter: Chapter, job: Job, sums: Sums, covariances: Covariances) ->
 
 
 def add_variances(chapter: Chapter, job: Job) -> None:
-    structure, covariances, time = job.config.structure(str(job.name)), load_covariances(job), job.config.time
+    structure, covariances, time = job.structure, load_covariances(job), job.config.time
     table = variances_by_day(structure, covariances)
     parts = [name for name in table if name.endswith("_variance")] + ["residual"]
     if (most := table["heritability"].max()) > _MOST_HERITABILITY:

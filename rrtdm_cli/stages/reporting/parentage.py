@@ -19,7 +19,7 @@ def add_parentage(chapter: Chapter, exported: Exported, group_sizes: dict[str, i
     rows = [(kind, int(mask.sum()), mask.mean()) for kind, mask in kinds.items()]
     blocks = [Table("Recorded animals", {"parents known": "", "animals": ",d", "share": ".1%"}, rows)]
     if group_sizes:
-        names, effects = leading_values(job), job.config.structure(str(job.name)).genetic
+        names, effects = leading_values(job), job.structure.genetic
         solved = np.hstack(list(coefficient_batches(job, effects, job.folder("solve") / "groups")))
         values = value_weights(job, names) @ (solved - base_coefficients(job)[:, None])
         # The blank keeps a trait named `group` apart from that heading.
