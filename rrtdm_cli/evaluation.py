@@ -37,8 +37,8 @@ class Evaluation:
             raise InputError(UNSUPPORTED_SYSTEM)
         if threads is not None and threads < 1:
             raise InputError(f"threads: {threads} is too few; give 1 or more, or None for one for each core")
-        from rrtdm_cli.model.loading import read_document, validated
-        from rrtdm_cli.model.overrides import as_overrides
+        from rrtdm_cli.model.parameter_file.loading import read_document, validated
+        from rrtdm_cli.model.parameter_file.overrides import as_overrides
 
         self.file, self._threads = Path(file), threads
         with log.collecting() as self.warnings:
@@ -49,71 +49,71 @@ class Evaluation:
     def run(self, until: str | None = None, models: Models = None, force: bool = False) -> None:
         """Run each stage that is out of date, in order, up to `until`. `force` also redoes what is fresh."""
         with self._working():
-            from rrtdm_cli.stages import runner
+            from rrtdm_cli.runner import pipeline
 
-            runner.run(self._config, self.output, until, _names(models), force)
+            pipeline.run(self._config, self.output, until, _names(models), force)
 
     def run_stage(self, stage: str, models: Models = None, force: bool = False) -> None:
         """Run one stage, if it is out of date. Those that it reads must be fresh."""
         with self._working():
-            from rrtdm_cli.stages import runner
+            from rrtdm_cli.runner import pipeline
 
-            runner.run_stage(self._config, self.output, stage, _names(models), force)
+            pipeline.run_stage(self._config, self.output, stage, _names(models), force)
 
     def status(self, models: Models = None) -> dict[str, dict[str, str]]:
         """By folder, its `state` (fresh, stale, missing or unused) and `why`."""
         with self._working():
-            from rrtdm_cli.stages import runner
+            from rrtdm_cli.runner import pipeline
 
-            found = runner.statuses(self._config, self.output, _names(models))
+            found = pipeline.statuses(self._config, self.output, _names(models))
             return {status.label: {"state": status.state, "why": status.why} for status in found}
 
     def table(self, name: str) -> "pa.Table":
         """A result table, by its path without the suffix, such as `export/milk/ebv`. A stale one is refused."""
         with self._working():
-            from rrtdm_cli.stages.result_tables import fresh_table
+            from rrtdm_cli.tasks.result_tables import fresh_table
 
             return fresh_table(self._config, self.output, name)
 
     def manifest(self, folder: str) -> dict[str, Any]:
         """How a folder such as `solve/milk` was made, whether it is fresh or not."""
         with self._working():
-            from rrtdm_cli.stages.result_tables import stored_manifest
+            from rrtdm_cli.tasks.result_tables import stored_manifest
 
             return stored_manifest(self.output, folder)
 
     def explain(self, animal: str, models: Models = None) -> dict[str, dict[str, Any]]:
         """By model, why an animal has its values."""
         with self._working():
-            from rrtdm_cli.stages.explaining import explain_animal
+            from rrtdm_cli.tasks.explain import explain_animal
 
             return explain_animal(self._config, self.output, _names(models), animal)
 
     def estimate(self, models: Models = None, force: bool = False) -> None:
         """Estimate the covariances, after running the stages that this needs."""
         with self._working():
-            from rrtdm_cli.stages import runner
+            from rrtdm_cli.runner import pipeline
 
-            runner.estimate(self._config, self.output, _names(models), force)
+            pipeline.estimate(self._config, self.output, _names(models), force)
 
     def validate(self, models: Models = None, force: bool = False) -> dict[str, list[dict[str, Any]]]:
         """By model, the rows of the validation's tests."""
         with self._working():
-            from rrtdm_cli.stages import runner
+            from rrtdm_cli.runner import pipeline
 
-            return runner.validate(self._config, self.output, _names(models), force)
+            return pipeline.validate(self._config, self.output, _names(models), force)
 
     def report(self, previous: PathLike | None = None, top: int = 12, models: Models = None) -> Path:
         """Write the report, and return its path. `previous` is the last evaluation's output folder."""
         with self._working():
-            from rrtdm_cli.stages.reporting.report import write_report
+            from rrtdm_cli.tasks.report.assembly import write_report
 
             return write_report(self._config, self.output, _names(models), Path(previous) if previous else None, top)
 
     def update(self, new_records: PathLike, models: Models = None) -> None:
         """Solve the herds that have these new test days, between evaluations."""
         with self._working():
-            from rrtdm_cli.stages.update import update_herds
+            from rrtdm_cli.tasks.update.herds import update_herds
 
             update_herds(self._config, self.output, _names(models), Path(new_records))
 
@@ -122,19 +122,19 @@ class Evaluation:
     ) -> dict[str, list[dict[str, Any]]]:
         """By model, the functions that follow single animals' curves, the closest first."""
         with self._working():
-            from rrtdm_cli.stages.curves import compare_curves
+            from rrtdm_cli.tasks.curves import compare_curves
 
             return compare_curves(self._config, self.output, _names(models), growth, min_records, sample)
 
     def _starting_covariances(self, models: Models, stages: int, heritability: float, repeatability: float) -> str:
         with self._working():
-            from rrtdm_cli.stages.starting_values import starting_text
+            from rrtdm_cli.tasks.starting_covariances import starting_text
 
             return starting_text(self._config, self.output, _names(models), stages, heritability, repeatability)
 
     @contextmanager
     def _working(self) -> Iterator[None]:
-        from rrtdm_cli.stages.resources import using_threads
+        from rrtdm_cli.kernels.thread_limits import using_threads
 
         try:
             with using_threads(self._threads), log.collecting() as self.warnings:

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow.parquet as pq
 from benchmarking import manifest, population, rrtdm, run_parts, solver, stages
 
+from rrtdm_cli.results.solutions import load_solution
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
 from rrtdm_cli.solvers.stopping import Stop
-from rrtdm_cli.stages.solutions import load_solution
 from rrtdm_cli.storage.results import write_csv
 
 COWS = 9_013_809

@@ -7,10 +7,10 @@ import numpy as np
 from benchmarking import FOLDER, manifest, population, prepare, rrtdm, solver
 
 from rrtdm_cli.equations.explicit import write_out
-from rrtdm_cli.solvers.cholesky import factorise
+from rrtdm_cli.machine.memory import MemoryGuard
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
+from rrtdm_cli.solvers.direct.cholesky import factorise
 from rrtdm_cli.solvers.stopping import Stop
-from rrtdm_cli.storage.memory import MemoryGuard
 
 
 def cholesky(cows: int = 3000) -> None:

@@ -12,11 +12,11 @@ from pathlib import Path
 import click
 
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.model.loading import load_config
-from rrtdm_cli.solvers.preconditioner import Preconditioner
+from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.results.job import Job
+from rrtdm_cli.results.model_equations import load_equations
+from rrtdm_cli.solvers.preconditioner.usual import Preconditioner
 from rrtdm_cli.solvers.system import RecordSystem
-from rrtdm_cli.stages.solve import load_equations
-from rrtdm_cli.stages.stage import Job
 
 STAGES = ("prep", "peddys", "datum/milk", "solve/milk", "reliability/milk", "dyd/milk", "export/milk")
 FOLDER = Path("benchmarks")

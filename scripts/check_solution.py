@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 
-from rrtdm_cli.equations.levels import ColumnCodes
+from rrtdm_cli.equations.packing.level_numbering import ColumnCodes
+from rrtdm_cli.kernels.key_index import RowIndex, TextIndex
 from rrtdm_cli.model.bases import effect_values
 from rrtdm_cli.model.covariances import residual_stage
-from rrtdm_cli.model.loading import load_config
-from rrtdm_cli.stages.animals import load_pedigree
-from rrtdm_cli.stages.params import load_covariances
-from rrtdm_cli.stages.stage import Job
-from rrtdm_cli.storage.keys import RowIndex, TextIndex
+from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.results.animals import load_pedigree
+from rrtdm_cli.results.covariances import load_covariances
+from rrtdm_cli.results.job import Job
 
 
 class Effect:

@@ -18,14 +18,14 @@ import numpy as np
 from rrtdm_cli.errors import NotConvergedError
 from rrtdm_cli.kernels.threads import set_threads
 from rrtdm_cli.machine.blas import hold_blas_to_one_thread
-from rrtdm_cli.model.loading import load_config
-from rrtdm_cli.solvers.relaxation import Relaxation
-from rrtdm_cli.solvers.two_step import TwoStep, regression_map
-from rrtdm_cli.stages import runner
-from rrtdm_cli.stages.params import load_covariances
-from rrtdm_cli.stages.solutions import coefficient_batches
-from rrtdm_cli.stages.solve import load_equations
-from rrtdm_cli.stages.stage import Job
+from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.results.covariances import load_covariances
+from rrtdm_cli.results.job import Job
+from rrtdm_cli.results.model_equations import load_equations
+from rrtdm_cli.results.solutions import coefficient_batches
+from rrtdm_cli.runner import pipeline
+from rrtdm_cli.solvers.stationary.relaxation import Relaxation
+from rrtdm_cli.solvers.stationary.two_step import TwoStep, regression_map
 
 SOLVERS = (
     "{method: pcg}",
@@ -50,7 +50,7 @@ def solve(file, model, overrides, output, solver, ranks=1):
     changes = [*overrides, f"solver={solver}"]
     job = Job(load_config(file, changes), output, model)
     if ranks == 1:
-        runner.run(job.config, output, "solve", [model])
+        pipeline.run(job.config, output, "solve", [model])
     else:
         command = [sys.executable, "-m", "rrtdm_cli.cli.main", "solve", file, "--model", model, "--output", output]
         options = ["--force", "--quiet", *(f"--set={change}" for change in changes)]

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 
-from rrtdm_cli.model.loading import load_config
+from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.runner import pipeline
 from rrtdm_cli.simulation.files import simulate
-from rrtdm_cli.stages import runner
 
 
 def values(path, cows):
@@ -26,7 +26,7 @@ def measure(folder, cows, seed):
     simulate(folder, cows, seed, herd_sd=(0.6, 1.6))
     for name, overrides in (("unscaled", []), ("scaled", ["models.milk.herd_variance={by: [herd, test_year]}"])):
         config = load_config(folder / "evaluation.yaml", [*overrides, "reliability=false", "dyd=false"])
-        runner.run(config, folder / name)
+        pipeline.run(config, folder / name)
 
     true_sd = np.append(np.nan, pq.read_table(folder / "true_herds.parquet")["sd"])
     strata = pq.read_table(folder / "scaled/solve/milk/herd_variance.parquet")

@@ -19,7 +19,7 @@ from click.testing import CliRunner
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from rrtdm_cli.cli.main import rrtdm as commands
-from rrtdm_cli.model.loading import load_config
+from rrtdm_cli.model.parameter_file.loading import load_config
 from tests.reference.breeding_designs import BEYOND_ADJUSTED, DESIGNS, Scheme, bred_case
 
 SIMULATED = [

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from rrtdm_cli import Evaluation
-from rrtdm_cli.model.loading import load_config
+from rrtdm_cli.model.parameter_file.loading import load_config
 from rrtdm_cli.simulation.files import simulate
 
 FAULTS = ("none", "age", "favour", "drift", "heritability")

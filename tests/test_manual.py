@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 from pydantic import TypeAdapter
 
-from rrtdm_cli.model.document import parse
+from rrtdm_cli.model.parameter_file.document import parse
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.models import Model
 

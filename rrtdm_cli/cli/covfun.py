@@ -53,9 +53,9 @@ def covfun() -> None:
 @click.option("--seed", type=click.IntRange(0), default=1, show_default=True, help="Of the random numbers.")
 def orders(matrix: Path, times: list[float], animals: int | None, draws: int, seed: int) -> None:
     """Compare Legendre fits of every number of terms."""
-    from rrtdm_cli.stages import matrix_files
+    from rrtdm_cli.tasks import covariance_functions
 
-    click.echo(matrix_files.orders(matrix, times, animals, draws, seed))
+    click.echo(covariance_functions.orders(matrix, times, animals, draws, seed))
 
 
 @covfun.command()
@@ -65,9 +65,9 @@ def orders(matrix: Path, times: list[float], animals: int | None, draws: int, se
 @click.option("--range", "span", callback=_range, metavar="A,B", help="The model's times.  [default: those of --times]")
 def fit(matrix: Path, times: list[float], basis: str | None, span: Range | None) -> None:
     """Fit a basis to the covariances between ages."""
-    from rrtdm_cli.stages import matrix_files
+    from rrtdm_cli.tasks import covariance_functions
 
-    click.echo(matrix_files.fit(matrix, times, basis, span))
+    click.echo(covariance_functions.fit(matrix, times, basis, span))
 
 
 @covfun.command()
@@ -77,18 +77,18 @@ def fit(matrix: Path, times: list[float], basis: str | None, span: Range | None)
 @click.option("--at", "times", required=True, callback=_times, metavar="T,T,…", help="Ages within the range.")
 def predict(matrix: Path, basis: str, span: Range, times: list[float]) -> None:
     """Give the covariances between any ages."""
-    from rrtdm_cli.stages import matrix_files
+    from rrtdm_cli.tasks import covariance_functions
 
-    click.echo(matrix_files.predict(matrix, basis, span, times))
+    click.echo(covariance_functions.predict(matrix, basis, span, times))
 
 
 @covfun.command()
 @_matrix
 def bend(matrix: Path) -> None:
     """Make a matrix positive definite."""
-    from rrtdm_cli.stages import matrix_files
+    from rrtdm_cli.tasks import covariance_functions
 
-    click.echo(matrix_files.bend(matrix))
+    click.echo(covariance_functions.bend(matrix))
 
 
 @covfun.command()
@@ -102,16 +102,16 @@ def convert(
     matrix: Path, basis: str, span: Range, to_basis: str | None, to_span: Range | None, extrapolate: bool
 ) -> None:
     """Change a matrix's scale, time range or basis."""
-    from rrtdm_cli.stages import matrix_files
+    from rrtdm_cli.tasks import covariance_functions
 
-    click.echo(matrix_files.convert(matrix, basis, span, to_basis, to_span, extrapolate))
+    click.echo(covariance_functions.convert(matrix, basis, span, to_basis, to_span, extrapolate))
 
 
 def _needs_no_matrices(load: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(load)
     def with_placeholders(file: Path, overrides: tuple[str, ...], **options: Any) -> None:
-        from rrtdm_cli.model.loading import read_document
-        from rrtdm_cli.stages.starting_values import placeholders
+        from rrtdm_cli.model.parameter_file.loading import read_document
+        from rrtdm_cli.tasks.starting_covariances import placeholders
 
         load(file=file, overrides=(*overrides, *placeholders(read_document(file, overrides))), **options)
 

@@ -14,11 +14,11 @@ from rrtdm_cli.progress import log
 @click.option("--pedigree", type=click.Path(path_type=Path), help="A pedigree file, likewise.")
 def init(file: Path, records: Path | None, pedigree: Path | None) -> None:
     """Write a commented parameter file to start from."""
-    from rrtdm_cli.simulation.starter import starter_file
+    from rrtdm_cli.tasks.init import initial_file
 
     if file.exists():
         raise InputError(f"{file}: exists, and is not replaced; name a new file, and give records with --records")
-    text = starter_file(file.parent, records, pedigree)
+    text = initial_file(file.parent, records, pedigree)
     file.parent.mkdir(parents=True, exist_ok=True)
     file.write_text(text, encoding="utf-8")
     log.info("wrote %s; its variances are placeholders, so put your own there before `rrtdm run`", file)

@@ -7,12 +7,12 @@ import pkgutil
 import click
 
 from rrtdm_cli import __version__, cli
-from rrtdm_cli.cli.environment import prepare_process
-from rrtdm_cli.cli.failures import reporting_failures
-from rrtdm_cli.cli.logs import logging_session
+from rrtdm_cli.cli.process.environment import prepare_process
+from rrtdm_cli.cli.process.failures import reporting_failures
+from rrtdm_cli.cli.process.logs import logging_session
+from rrtdm_cli.cli.process.workers import launched, refuse_separate_tasks, run_on_ranks
 from rrtdm_cli.cli.run import run, stage_commands
 from rrtdm_cli.cli.status import status
-from rrtdm_cli.cli.workers import launched, refuse_separate_tasks, run_on_ranks
 
 
 def _commands() -> list[click.Command]:

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from rrtdm_cli import Evaluation, __version__
-from rrtdm_cli.cli.logs import log_to_folder, set_quiet
+from rrtdm_cli.cli.process.logs import log_to_folder, set_quiet
 
 Command = Callable[..., None]
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
-from rrtdm_cli.cli.logs import set_quiet
 from rrtdm_cli.cli.options import quiet_option, threads_option
+from rrtdm_cli.cli.process.logs import set_quiet
 
 _KINDS = ("german", "canadian", "growth", "survival")
 
@@ -36,8 +36,8 @@ def simulate(
     quiet: bool,
 ) -> None:
     """Breed a population; write its data and true values."""
+    from rrtdm_cli.kernels.thread_limits import using_threads
     from rrtdm_cli.simulation import files
-    from rrtdm_cli.stages.resources import using_threads
 
     set_quiet(quiet)
     if kind != "german" and (until or herd_sd):

@@ -10,8 +10,8 @@ from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Tables
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import clear_matrix, triangle, unpack
-from rrtdm_cli.kernels.copies import renumber
 from rrtdm_cli.kernels.jit import Sizes, scratch, scratch_matrix, settle, shaped, sized
+from rrtdm_cli.kernels.private_copies import renumber
 
 
 class _Effect(NamedTuple):

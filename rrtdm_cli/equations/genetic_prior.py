@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from rrtdm_cli.errors import InputError
-from rrtdm_cli.pedigree.relationship import PedigreePrior
+from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
 
 
 class GeneticPrior(Protocol):

@@ -15,7 +15,7 @@ from rrtdm_cli.equations.operator import Equations, make_equations
 from rrtdm_cli.equations.packed import Datum
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.structure import Structure
-from rrtdm_cli.pedigree.relationship import PedigreePrior
+from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from rrtdm_cli.equations.genetic_prior import GeneticPrior
 from rrtdm_cli.equations.packed import Datum, Tables
 from rrtdm_cli.equations.record_pass import Kept, OwnEffects, Unknowns, record_kernel
 from rrtdm_cli.kernels import threads, vectors
+from rrtdm_cli.machine.pages import release
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.structure import Structure
-from rrtdm_cli.storage.arrays import release
 
 # Is given a part and M(y − Wx) for its records, which is R⁻¹ times their residuals. Parts come side by side.
 TakeResiduals = Callable[[int, np.ndarray], None]

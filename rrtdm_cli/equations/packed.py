@@ -12,9 +12,9 @@ import numpy as np
 
 from rrtdm_cli.cluster.halo import WHOLE, Halo
 from rrtdm_cli.cluster.ranks import Ranks
-from rrtdm_cli.kernels.copies import Copies
+from rrtdm_cli.kernels.private_copies import Copies
+from rrtdm_cli.machine.pages import release
 from rrtdm_cli.pedigree.families import Families
-from rrtdm_cli.storage.arrays import release
 
 # From here on, kernels compiled for the model's own sizes pay for their compiling within a few evaluations.
 _LARGE_RECORDS = 500_000

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rrtdm_cli.errors import InputError
-from rrtdm_cli.storage.cells import TEXT, flags, one_array, text_bytes
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags, one_array, text_bytes
 
 
 @dataclass(frozen=True)

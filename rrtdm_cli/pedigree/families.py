@@ -12,8 +12,8 @@ import numpy as np
 
 from rrtdm_cli.cluster.halo import WHOLE, Halo
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.kernels.copies import Copies
 from rrtdm_cli.kernels.jit import kernel
+from rrtdm_cli.kernels.private_copies import Copies
 from rrtdm_cli.pedigree.pedigree import UNKNOWN, Pedigree
 
 _LEAST_NODES_A_PART = 1 << 12

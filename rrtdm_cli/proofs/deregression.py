@@ -14,11 +14,11 @@ from rrtdm_cli.errors import NotConvergedError
 from rrtdm_cli.pedigree.ancestors import with_ancestors
 from rrtdm_cli.pedigree.families import arrange_families
 from rrtdm_cli.pedigree.pedigree import UNKNOWN, Pedigree
-from rrtdm_cli.pedigree.relationship import PedigreePrior
+from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
 from rrtdm_cli.proofs.root_finding import METHODS
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
+from rrtdm_cli.solvers.preconditioner.pedigree_sweep import Sweep
 from rrtdm_cli.solvers.stopping import Stop
-from rrtdm_cli.solvers.sweep import Sweep
 
 # An imbalance s in the mean's equation moves a proof by at most about 3s, when the records are solved again.
 _IMBALANCE = 1e-7

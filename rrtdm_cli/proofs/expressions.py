@@ -7,9 +7,9 @@ import numpy as np
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.bases import effect_values
-from rrtdm_cli.model.faults import suggest
 from rrtdm_cli.model.schema.expressions import Expression
 from rrtdm_cli.model.structure import Structure
+from rrtdm_cli.model.suggestions import suggest
 from rrtdm_cli.proofs.nonlinear import nonlinear_names
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rrtdm_cli.equations.levels import is_text
-from rrtdm_cli.solvers.starting import match_keys
+from rrtdm_cli.equations.packing.level_numbering import is_text
+from rrtdm_cli.solvers.level_matching import match_keys
 
 
 @dataclass(frozen=True)

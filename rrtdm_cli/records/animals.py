@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rrtdm_cli.kernels.key_index import TextIndex
 from rrtdm_cli.model.schema.inputs import PedigreeSource
 from rrtdm_cli.pedigree.checks import Births
 from rrtdm_cli.pedigree.order import ROLES
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags, without
+from rrtdm_cli.reader.tables import is_among
 from rrtdm_cli.records.checks.doubts import Doubt
-from rrtdm_cli.storage.cells import TEXT, flags, without
-from rrtdm_cli.storage.keys import TextIndex
-from rrtdm_cli.storage.tables import is_among
 
 _MANY_ABSENT = 0.05
 

@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rrtdm_cli.model.schema.inputs import Derivation
-from rrtdm_cli.storage.cells import TEXT, flags, without
-from rrtdm_cli.storage.numbers import number_or_none
-from rrtdm_cli.storage.tables import place_among
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags, without
+from rrtdm_cli.reader.numbers import number_or_none
+from rrtdm_cli.reader.tables import place_among
 
 DAYS_IN_MONTH = 30.4375
 

@@ -10,11 +10,11 @@ import pyarrow.compute as pc
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.inputs import Edit
+from rrtdm_cli.reader.arrow_arrays import flags, without
+from rrtdm_cli.reader.tables import is_among
 from rrtdm_cli.records import needs
 from rrtdm_cli.records.derived import doubles
 from rrtdm_cli.records.verdicts import Verdicts
-from rrtdm_cli.storage.cells import flags, without
-from rrtdm_cli.storage.tables import is_among
 
 
 def weighted_traits(config: Config) -> list[tuple[str, str]]:

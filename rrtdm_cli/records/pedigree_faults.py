@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.pedigree.checks import BORN_LATER, BOTH_SEXES, LOOP, Cuts
 from rrtdm_cli.pedigree.order import ROLES
-from rrtdm_cli.storage.cells import TEXT
+from rrtdm_cli.reader.arrow_arrays import TEXT
 
 _SHOWN = 10
 _SHOWN_IN_LOOP = 50

@@ -10,13 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rrtdm_cli.errors import InputError
+from rrtdm_cli.kernels.key_index import TextIndex
 from rrtdm_cli.model.schema.inputs import PedigreeSource
 from rrtdm_cli.pedigree.order import ROLES
 from rrtdm_cli.progress import log, progress
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags, one_array, without
+from rrtdm_cli.reader.tables import Rows, Table, is_among
 from rrtdm_cli.records.pedigree_faults import PedigreeFaults, Places, sentence
-from rrtdm_cli.storage.cells import TEXT, flags, one_array, without
-from rrtdm_cli.storage.keys import TextIndex
-from rrtdm_cli.storage.tables import Rows, Table, is_among
 
 LINKS = ("animal", *ROLES)
 FACTS = ("birth_date", "birth_year", "sex")

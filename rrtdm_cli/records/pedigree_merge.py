@@ -13,6 +13,8 @@ from rrtdm_cli.pedigree.groups import FIRST_NAMED_GROUP
 from rrtdm_cli.pedigree.order import ROLES
 from rrtdm_cli.pedigree.pedigree import UNKNOWN
 from rrtdm_cli.progress import log
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags, without
+from rrtdm_cli.reader.tables import place_among
 from rrtdm_cli.records.animals import Animals, absence_doubts, means_nobody
 from rrtdm_cli.records.checks.doubts import Doubt, counted, settle
 from rrtdm_cli.records.checks.placeholder_parents import Parentage, placeholder_doubts
@@ -20,8 +22,6 @@ from rrtdm_cli.records.checks.spellings import twins
 from rrtdm_cli.records.derived import doubles
 from rrtdm_cli.records.pedigree_faults import PedigreeFaults, Places, sentence
 from rrtdm_cli.records.pedigree_lines import FACTS, Lines
-from rrtdm_cli.storage.cells import TEXT, flags, without
-from rrtdm_cli.storage.tables import place_among
 
 _GAP_TO_A_CODE_YEARS = 30
 

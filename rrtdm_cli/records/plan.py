@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.inputs import Records
+from rrtdm_cli.reader.table_files import nearest_column
 from rrtdm_cli.records import needs
-from rrtdm_cli.storage.table_files import nearest_column
 
 DATES = ("test_date", "calving_date", "birth_date")
 

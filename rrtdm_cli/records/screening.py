@@ -12,6 +12,8 @@ from rrtdm_cli.kernels import threads
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.inputs import Records
 from rrtdm_cli.pedigree.order import ROLES
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags
+from rrtdm_cli.reader.tables import Rows, Table, as_text
 from rrtdm_cli.records import needs, survival
 from rrtdm_cli.records.animals import Animals, known_ids
 from rrtdm_cli.records.checks.census import Census, Sample
@@ -20,8 +22,6 @@ from rrtdm_cli.records.edits import apply_edits, emptied, final_parities, requir
 from rrtdm_cli.records.plan import Plan
 from rrtdm_cli.records.survey import Survey, look_up, repeat_days
 from rrtdm_cli.records.verdicts import Tally, Verdicts
-from rrtdm_cli.storage.cells import TEXT, flags
-from rrtdm_cli.storage.tables import Rows, Table, as_text
 
 _ABOUT_REJECTED = {"line": pa.int64(), "reason": TEXT, "file": TEXT}
 EMPTIED = pa.schema(_ABOUT_REJECTED | {"animal": TEXT, "column": TEXT, "value": TEXT})

@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from rrtdm_cli.kernels.jit import hot_kernel
+from rrtdm_cli.kernels.key_index import TextIndex
 from rrtdm_cli.model.schema.inputs import PedigreeSource, Records
 from rrtdm_cli.progress import progress
+from rrtdm_cli.reader.arrow_arrays import flags, without
+from rrtdm_cli.reader.tables import Rows, Table, is_among
 from rrtdm_cli.records.animals import Animals, known_ids
-from rrtdm_cli.storage.cells import flags, without
-from rrtdm_cli.storage.keys import TextIndex
-from rrtdm_cli.storage.tables import Rows, Table, is_among
 
 # Days are counted so that every date is positive, and 0 is no date.
 _EPOCH = 1 << 20

@@ -9,10 +9,10 @@ import pyarrow.compute as pc
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.schema.config import Time
 from rrtdm_cli.model.schema.inputs import Survival
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags
+from rrtdm_cli.reader.tables import is_among
 from rrtdm_cli.records.derived import doubles
 from rrtdm_cli.records.verdicts import Verdicts
-from rrtdm_cli.storage.cells import TEXT, flags
-from rrtdm_cli.storage.tables import is_among
 
 MAX_TIMES = 10_000
 

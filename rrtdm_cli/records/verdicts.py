@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.progress import log
-from rrtdm_cli.storage.cells import TEXT, flags
-from rrtdm_cli.storage.tables import Rows
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags
+from rrtdm_cli.reader.tables import Rows
 
 
 @dataclass(frozen=True)

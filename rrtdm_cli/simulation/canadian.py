@@ -3,11 +3,11 @@
 import numpy as np
 import pyarrow as pa
 
-from rrtdm_cli.simulation import design
+from rrtdm_cli.simulation.dairy import design
+from rrtdm_cli.simulation.dairy.identities import animal_ids
+from rrtdm_cli.simulation.dairy.lactations import draw_lactations, draw_tests
+from rrtdm_cli.simulation.dairy.population import breed
 from rrtdm_cli.simulation.draws import Draws
-from rrtdm_cli.simulation.identities import animal_ids
-from rrtdm_cli.simulation.lactations import draw_lactations, draw_tests
-from rrtdm_cli.simulation.population import breed
 from rrtdm_cli.simulation.tables import Tables
 
 _LAST_DIM = 365

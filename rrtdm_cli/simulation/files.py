@@ -13,11 +13,11 @@ import pyarrow.parquet as pq
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels.threads import stream
 from rrtdm_cli.progress import log, progress
-from rrtdm_cli.simulation import design
-from rrtdm_cli.simulation.identities import animal_ids
-from rrtdm_cli.simulation.parameter_file import HEADING, parameter_file
-from rrtdm_cli.simulation.population import Population, breed
-from rrtdm_cli.simulation.records import Recording
+from rrtdm_cli.simulation.dairy import design
+from rrtdm_cli.simulation.dairy.identities import animal_ids
+from rrtdm_cli.simulation.dairy.parameter_file import HEADING, parameter_file
+from rrtdm_cli.simulation.dairy.population import Population, breed
+from rrtdm_cli.simulation.dairy.records import Recording
 
 PARAMETERS, RECORDS, PEDIGREE, TRUTH = "evaluation.yaml", "records.parquet", "pedigree.parquet", "truth.parquet"
 HERDS = "true_herds.parquet"

@@ -7,9 +7,9 @@ import pyarrow as pa
 from scipy.linalg import block_diag
 
 from rrtdm_cli.pedigree.pedigree import UNKNOWN
-from rrtdm_cli.simulation.design import FIRST_YEAR
+from rrtdm_cli.simulation.dairy.design import FIRST_YEAR
+from rrtdm_cli.simulation.dairy.genetics import breeding_values
 from rrtdm_cli.simulation.draws import Draws
-from rrtdm_cli.simulation.genetics import breeding_values
 from rrtdm_cli.simulation.tables import Tables
 
 _GENERATIONS = 5  # with weights, one a year

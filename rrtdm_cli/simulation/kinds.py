@@ -6,13 +6,13 @@ import numpy as np
 import pyarrow.parquet as pq
 
 from rrtdm_cli.model.covariances import covariance_files, read_covariances
-from rrtdm_cli.model.loading import load_config
+from rrtdm_cli.model.parameter_file.loading import load_config
 from rrtdm_cli.progress import log
 from rrtdm_cli.simulation.canadian import canadian
+from rrtdm_cli.simulation.dairy.parameter_file import heading
 from rrtdm_cli.simulation.draws import Draws
 from rrtdm_cli.simulation.files import PARAMETERS, PEDIGREE, RECORDS, TRUTH, drafting
 from rrtdm_cli.simulation.growth import growth
-from rrtdm_cli.simulation.parameter_file import heading
 from rrtdm_cli.simulation.survival import survival
 
 _MODELS = Path(__file__).with_name("models")

@@ -3,10 +3,10 @@
 import numpy as np
 import pyarrow as pa
 
-from rrtdm_cli.simulation import design
+from rrtdm_cli.simulation.dairy import design
+from rrtdm_cli.simulation.dairy.identities import animal_ids
+from rrtdm_cli.simulation.dairy.population import breed
 from rrtdm_cli.simulation.draws import Draws
-from rrtdm_cli.simulation.identities import animal_ids
-from rrtdm_cli.simulation.population import breed
 from rrtdm_cli.simulation.tables import Tables
 
 _SCALE, _SHAPE = 38.0, 1.6  # months

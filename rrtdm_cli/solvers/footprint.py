@@ -5,8 +5,8 @@ import numpy as np
 from rrtdm_cli.equations.absorption import absorption_lengths
 from rrtdm_cli.equations.design import Design
 from rrtdm_cli.equations.packed import Datum
-from rrtdm_cli.solvers.relaxation import REMEMBERED
-from rrtdm_cli.solvers.sums import most_sums
+from rrtdm_cli.solvers.preconditioner.level_sums import most_sums
+from rrtdm_cli.solvers.stationary.relaxation import REMEMBERED
 
 _VECTORS = 4  # the solution, the residual, the direction and one to work in
 _COMPILER = 150_000_000

@@ -13,7 +13,7 @@ from rrtdm_cli.equations.diagonal import diagonal_blocks
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.pedigree.inheritance import add_parent_averages
 from rrtdm_cli.solvers.conjugate_gradients import Fit, Iteration, iterate
-from rrtdm_cli.solvers.ridged_factor import greatest_length
+from rrtdm_cli.solvers.preconditioner.ridged_factor import greatest_length
 from rrtdm_cli.solvers.stopping import PROMISED_ERROR, Stop
 from rrtdm_cli.solvers.system import Precondition, RecordSystem
 

@@ -1,1 +1,1 @@
-"""One module a stage: load, call the mathematics, write."""
+"""One module a stage of the pipeline: load, call the mathematics, write. `contract.py` says what each offers."""

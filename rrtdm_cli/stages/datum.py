@@ -9,29 +9,28 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from rrtdm_cli.equations.closed_parts import closed_parts
-from rrtdm_cli.equations.coding import Coded, Coder
-from rrtdm_cli.equations.herd_finding import with_found_herds
-from rrtdm_cli.equations.level_dating import with_found_dates
-from rrtdm_cli.equations.levels import is_text
-from rrtdm_cli.equations.packed import ClosedParts, Datum, LevelPlaces, Packed, Strata, is_large
-from rrtdm_cli.equations.packing import pack
+from rrtdm_cli.equations.packed import Datum
+from rrtdm_cli.equations.packing.closed_parts import closed_parts
+from rrtdm_cli.equations.packing.herd_finding import with_found_herds
+from rrtdm_cli.equations.packing.level_dating import with_found_dates
+from rrtdm_cli.equations.packing.level_numbering import is_text
+from rrtdm_cli.equations.packing.record_numbering import Coded, Coder
+from rrtdm_cli.equations.packing.sorting import pack
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.kernels.copies import Copies
+from rrtdm_cli.kernels.key_index import TextIndex
 from rrtdm_cli.model.schema.config import Config
-from rrtdm_cli.pedigree.families import Families, arrange_families
+from rrtdm_cli.pedigree.families import arrange_families
 from rrtdm_cli.progress import log, progress
-from rrtdm_cli.stages.animals import load_animals, load_pedigree
-from rrtdm_cli.stages.herd_variance import equalise_variances
-from rrtdm_cli.stages.stage import Entries, Inputs, Job
-from rrtdm_cli.storage.arrays import load_array, load_arrays, save_arrays
-from rrtdm_cli.storage.keys import TextIndex
+from rrtdm_cli.results.animals import load_animals, load_pedigree
+from rrtdm_cli.results.job import Entries, Job
+from rrtdm_cli.results.packed_records import CLOSED_PARTS, load_lactations
+from rrtdm_cli.stages.contract import Inputs
+from rrtdm_cli.stages.variance_scaling import equalise_variances
+from rrtdm_cli.storage.arrays import save_arrays
 from rrtdm_cli.storage.results import write_parquet
 
 FORMAT = 1
-
-_CLOSED = "closed_part.npy"  # only where the population has several
 
 
 def jobs(config: Config) -> list[str | None]:
@@ -87,43 +86,6 @@ def build(job: Job, folder: Path) -> Entries:
     return {"counts": counts | {"left_out": dict(coded.left_out), "levels": levels}}
 
 
-def load_lactations(job: Job) -> pa.Table | None:
-    """The accepted `lactation_records`."""
-    path = job.folder("prep") / "lactation_records" / str(job.name) / "records.parquet"
-    return pq.read_table(path) if job.model.lactation_records else None
-
-
-def load_keys(job: Job, effect: str) -> pa.Table:
-    """The `by` columns of each level of an effect that is neither genetic nor absorbed."""
-    return pq.read_table(keys_file(job, effect)).rename_columns(job.model.effects[effect].by)
-
-
-def keys_file(job: Job, effect: str) -> Path:
-    """Effects that share their levels share it too, so its columns may have another's names."""
-    first = next(names[0] for names in job.structure.level_sets if effect in names)
-    return job.folder("datum") / "levels" / first / "keys.parquet"
-
-
-def load_datum(job: Job) -> Datum:
-    folder = job.folder("datum")
-    names = json.loads((folder / "effects.json").read_text(encoding="utf-8"))
-    records, families = load_arrays(folder / "records", Packed), load_arrays(folder / "families", Families)
-    closed = None
-    if (folder / _CLOSED).exists():
-        of_level = {name: load_array(folder / "levels" / name / _CLOSED) for name in names["levels"]}
-        closed = ClosedParts(load_array(folder / _CLOSED), of_level)
-    return Datum(
-        records,
-        families,
-        {name: load_arrays(folder / "copies" / name, Copies) for name in names["run"]},
-        {name: load_arrays(folder / "copies" / name, Copies) for name in names["record"]},
-        {name: load_arrays(folder / "levels" / name, LevelPlaces) for name in names["levels"]},
-        load_arrays(folder / "strata", Strata),
-        is_large(records, families),
-        closed,
-    )
-
-
 def _warn_of_lost_records(job: Job, coded: Coded) -> None:
     lost = coded.lost.total()
     with_trait = lost + len(coded.columns["animal"])
@@ -148,9 +110,9 @@ def _save(folder: Path, datum: Datum) -> None:
     arrays |= {f"levels/{name}": places for name, places in datum.places.items()}
     threads.each(lambda name: save_arrays(folder / name, arrays[name]), arrays)
     if datum.closed:
-        np.save(folder / _CLOSED, datum.closed.of_node)
+        np.save(folder / CLOSED_PARTS, datum.closed.of_node)
         for name, part in datum.closed.of_level.items():
-            np.save(folder / "levels" / name / _CLOSED, part)
+            np.save(folder / "levels" / name / CLOSED_PARTS, part)
     names = {"run": list(datum.run_effects), "record": list(datum.record_effects), "levels": list(datum.places)}
     (folder / "effects.json").write_text(json.dumps(names), encoding="utf-8")
 

@@ -8,28 +8,29 @@ import pyarrow as pa
 
 from rrtdm_cli.equations.design import make_design
 from rrtdm_cli.errors import InputError, NotConvergedError
-from rrtdm_cli.model.faults import suggest
 from rrtdm_cli.model.matrices import is_file_name, read_matrix
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.proofs import Deregression
+from rrtdm_cli.model.suggestions import suggest
 from rrtdm_cli.progress import log, progress
 from rrtdm_cli.proofs.daughter_equivalents import daughter_contributions, heritabilities
 from rrtdm_cli.proofs.deregression import Ancestry, deregress
 from rrtdm_cli.proofs.expressions import published_values
-from rrtdm_cli.proofs.messages import left_unknown
-from rrtdm_cli.proofs.reliability import unit_functions
-from rrtdm_cli.stages.animals import load_animals, load_pedigree
-from rrtdm_cli.stages.base import base_coefficients, publication_settings
-from rrtdm_cli.stages.datum import load_datum
-from rrtdm_cli.stages.params import load_covariances
+from rrtdm_cli.proofs.reliability.approximation import unit_functions
+from rrtdm_cli.proofs.reliability.pedigree_passes import left_unknown
+from rrtdm_cli.reader.tables import find_files
+from rrtdm_cli.reader.text import read_text
+from rrtdm_cli.results.animals import load_animals, load_pedigree
+from rrtdm_cli.results.covariances import load_covariances
+from rrtdm_cli.results.genetic_base import base_coefficients, publication_settings
+from rrtdm_cli.results.job import Entries, Job
+from rrtdm_cli.results.model_equations import group_variance
+from rrtdm_cli.results.packed_records import load_datum
+from rrtdm_cli.results.reliabilities import load_daughter_information
+from rrtdm_cli.results.solutions import coefficient_batches
+from rrtdm_cli.stages.contract import Inputs
 from rrtdm_cli.stages.proof_files import read_proofs
-from rrtdm_cli.stages.reliability import load_daughter_information
-from rrtdm_cli.stages.solutions import coefficient_batches
-from rrtdm_cli.stages.solve import group_variance
-from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.results import number_table, write_parquet
-from rrtdm_cli.storage.tables import find_files
-from rrtdm_cli.storage.text import read_text
 
 FORMAT = 1
 

@@ -12,8 +12,8 @@ from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.progress import log
 from rrtdm_cli.proofs.daughter_equivalents import daughter_contributions, heritabilities
 from rrtdm_cli.proofs.expressions import published_values
-from rrtdm_cli.proofs.messages import left_unknown
-from rrtdm_cli.proofs.reliability import unit_functions
+from rrtdm_cli.proofs.reliability.approximation import unit_functions
+from rrtdm_cli.proofs.reliability.pedigree_passes import left_unknown
 from rrtdm_cli.proofs.yield_deviations import (
     Bulls,
     Cows,
@@ -22,13 +22,15 @@ from rrtdm_cli.proofs.yield_deviations import (
     international_equations,
     yield_deviations,
 )
+from rrtdm_cli.results.animals import load_animals
+from rrtdm_cli.results.covariances import load_covariances
+from rrtdm_cli.results.genetic_base import base_coefficients, publication_settings
+from rrtdm_cli.results.job import Entries, Job
+from rrtdm_cli.results.model_equations import load_equations
+from rrtdm_cli.results.reliabilities import load_daughter_information, load_unknown_after_own
+from rrtdm_cli.results.solutions import load_solution
 from rrtdm_cli.stages import reliability
-from rrtdm_cli.stages.animals import load_animals
-from rrtdm_cli.stages.base import base_coefficients, publication_settings
-from rrtdm_cli.stages.params import load_covariances
-from rrtdm_cli.stages.solutions import load_solution
-from rrtdm_cli.stages.solve import load_equations
-from rrtdm_cli.stages.stage import Entries, Inputs, Job
+from rrtdm_cli.stages.contract import Inputs
 from rrtdm_cli.storage.results import number_table, pieces, write_parquet
 
 FORMAT = 1
@@ -82,7 +84,7 @@ class _Tables:
         self._row_of_node[node] = np.arange(len(node), dtype=np.int32)
 
     def of_cows(self, cows: Cows) -> Iterator[pa.Table]:
-        limits, unknown = self._job.config.dyd.publishable, reliability.load_unknown_after_own(self._job)
+        limits, unknown = self._job.config.dyd.publishable, load_unknown_after_own(self._job)
         order, animals = self._in_pedigree_order(self._equations.datum.records.cow_node)
         for piece in pieces(len(order)):
             deviations, tests, last_time = (
@@ -107,7 +109,7 @@ class _Tables:
         herds = pa.array(count_herds(bulls.of_cow, cow_herd, count)[order], mask=np.full(count, cow_herd.max() < 0))
         daughters = np.bincount(bulls.of_cow + 1, minlength=count + 1)[1:][order]
         keys = animals.append_column("daughters", pa.array(daughters)).append_column("herds", herds)
-        information = reliability.load_daughter_information(self._job, bulls.nodes[order])
+        information = load_daughter_information(self._job, bulls.nodes[order])
         table = self._values(keys, bulls.deviations[order], left_unknown(information, self._functions, large=False))
         by_parity = (
             {"daughters": count_daughters(bulls.of_cow, recorded, count)[order]} if self._parities != [""] else {}
@@ -116,7 +118,7 @@ class _Tables:
 
     def international(self, bulls: Bulls) -> Iterator[pa.Table]:
         order, animals = self._in_pedigree_order(bulls.nodes)
-        information = reliability.load_daughter_information(self._job, bulls.nodes)
+        information = load_daughter_information(self._job, bulls.nodes)
         loading, base = (
             flat_loading(self._equations.design.by_parity(self._effect)),
             self._base[np.argsort(self._places)],

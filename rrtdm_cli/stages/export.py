@@ -16,19 +16,20 @@ from rrtdm_cli.progress import log, progress
 from rrtdm_cli.proofs.expressions import published_values
 from rrtdm_cli.proofs.nonlinear import nonlinear_names, nonlinear_values
 from rrtdm_cli.proofs.publication import Counts, combined_names, count_data, official_thresholds
-from rrtdm_cli.stages import export_interbull, export_lists
-from rrtdm_cli.stages.animals import load_animals, load_birth_years, load_males
-from rrtdm_cli.stages.base import base_coefficients, publication_settings
-from rrtdm_cli.stages.datum import load_datum
-from rrtdm_cli.stages.export_blupf90 import write_blupf90
-from rrtdm_cli.stages.publication import cell_scores, check_values, genetic_models, load_values, main_value
-from rrtdm_cli.stages.solutions import coefficient_batches
-from rrtdm_cli.stages.stage import Entries, Inputs, Job
+from rrtdm_cli.results.animals import load_animals, load_birth_years, load_males
+from rrtdm_cli.results.genetic_base import base_coefficients, publication_settings
+from rrtdm_cli.results.job import Entries, Job
+from rrtdm_cli.results.packed_records import load_datum
+from rrtdm_cli.results.publication import cell_scores, check_values, genetic_models, load_values, main_value
+from rrtdm_cli.results.solutions import coefficient_batches
+from rrtdm_cli.stages.contract import Inputs
+from rrtdm_cli.stages.exporting import animal_lists, interbull_files
+from rrtdm_cli.stages.exporting.blupf90_files import write_blupf90
 from rrtdm_cli.storage.results import number_table, write_csv, written_to_parquet
 
 FORMAT = 2
 
-_JOINT = {LISTS: export_lists, INTERBULL: export_interbull}
+_JOINT = {LISTS: animal_lists, INTERBULL: interbull_files}
 
 
 def jobs(config: Config) -> list[str | None]:

@@ -12,9 +12,9 @@ from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.models import Effect, LactationRecords
 from rrtdm_cli.progress import log
+from rrtdm_cli.reader.table_files import nearest_column
+from rrtdm_cli.reader.tables import Table, find_files, with_types
 from rrtdm_cli.records.plan import AUTOMATIC, Plan, expected_columns, make_plan
-from rrtdm_cli.storage.table_files import nearest_column
-from rrtdm_cli.storage.tables import Table, find_files, with_types
 
 
 @dataclass(frozen=True)

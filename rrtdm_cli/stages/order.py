@@ -24,4 +24,4 @@ def stage_names() -> list[str]:
 
 
 def stage_module(stage: str) -> ModuleType:
-    return importlib.import_module(f"rrtdm_cli.stages.{stage}")
+    return importlib.import_module(f"rrtdm_cli.stages{'.on_request' * (stage in ON_REQUEST)}.{stage}")

@@ -6,15 +6,16 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from rrtdm_cli.model.covariances import Covariances, covariance_files, read_covariances
+from rrtdm_cli.model.covariances import covariance_files, read_covariances
 from rrtdm_cli.model.matrices import bending_change, describe_bending
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.variances import variances_by_day
 from rrtdm_cli.progress import log
 from rrtdm_cli.proofs.expressions import published_values
-from rrtdm_cli.stages.stage import Entries, Inputs, Job
+from rrtdm_cli.reader.text import read_text
+from rrtdm_cli.results.job import Entries, Job
+from rrtdm_cli.stages.contract import Inputs
 from rrtdm_cli.storage.results import write_csv
-from rrtdm_cli.storage.text import read_text
 
 FORMAT = 1
 
@@ -50,10 +51,3 @@ def build(job: Job, folder: Path) -> Entries:
     write_csv(folder / "variances.csv", pa.table(variances_by_day(structure, covariances)))
     counts = {"covariances": len(covariances.factors), "genetic_coefficients": structure.size(*structure.genetic)}
     return {"counts": counts, "bent": bent}
-
-
-def load_covariances(job: Job) -> Covariances:
-    matrices = json.loads((job.folder("params") / "matrices.json").read_text(encoding="utf-8"))
-    return Covariances(
-        {name: np.array(rows) for name, rows in matrices["factors"].items()}, np.array(matrices["residual"])
-    )

@@ -15,11 +15,12 @@ from rrtdm_cli.pedigree.inbreeding import inbreeding_coefficients, mendelian_var
 from rrtdm_cli.pedigree.order import DAM, SIRE, generations, progeny_counts, renumbered, stable_order
 from rrtdm_cli.pedigree.pedigree import UNKNOWN, Pedigree
 from rrtdm_cli.progress import log, progress
-from rrtdm_cli.stages.stage import Entries, Inputs, Job
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags, one_array
+from rrtdm_cli.reader.layout import unnamed
+from rrtdm_cli.results.job import Entries, Job
+from rrtdm_cli.stages.contract import Inputs
 from rrtdm_cli.storage.arrays import save_arrays
 from rrtdm_cli.storage.batches import BatchWriter
-from rrtdm_cli.storage.cells import TEXT, flags, one_array
-from rrtdm_cli.storage.layout import unnamed
 
 FORMAT = 1
 

@@ -10,11 +10,16 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from rrtdm_cli.errors import InputError
+from rrtdm_cli.exchange.interbull.layouts import FILE_200
+from rrtdm_cli.kernels.key_index import TextIndex
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.inputs import PedigreeSource, Records, TableSource
 from rrtdm_cli.pedigree.order import ROLES
 from rrtdm_cli.pedigree.pedigree import UNKNOWN
 from rrtdm_cli.progress import log, progress
+from rrtdm_cli.reader.arrow_arrays import one_array
+from rrtdm_cli.reader.table_files import nearest_column
+from rrtdm_cli.reader.tables import Table, find_files
 from rrtdm_cli.records import needs
 from rrtdm_cli.records.animals import Animals, absence_doubts
 from rrtdm_cli.records.checks.calving_histories import CALVINGS_FILE, CalvingHistories, calving_doubts
@@ -28,15 +33,12 @@ from rrtdm_cli.records.plan import Plan, expected_columns, make_plan, united
 from rrtdm_cli.records.screening import EMPTIED, Screening
 from rrtdm_cli.records.survey import survey_records
 from rrtdm_cli.records.verdicts import Tally
+from rrtdm_cli.results.job import Entries, Job
+from rrtdm_cli.results.prepared_records import load_seen
+from rrtdm_cli.stages.contract import Inputs
 from rrtdm_cli.stages.lactation_files import open_lactations, settle_lactations
-from rrtdm_cli.stages.stage import Entries, Inputs, Job
 from rrtdm_cli.storage.batches import BatchWriter
-from rrtdm_cli.storage.cells import one_array
-from rrtdm_cli.storage.interbull_layouts import FILE_200
-from rrtdm_cli.storage.keys import TextIndex
 from rrtdm_cli.storage.results import write_csv, write_parquet
-from rrtdm_cli.storage.table_files import nearest_column
-from rrtdm_cli.storage.tables import Table, find_files
 
 FORMAT = 1
 
@@ -201,19 +203,6 @@ def report_calvings(conflicts: pa.Table, folder: Path, file: str, key: str) -> I
     if len(conflicts):
         write_csv(folder / CALVINGS_FILE, conflicts)
     return calving_doubts(conflicts, file, key)
-
-
-def load_seen(folder: Path) -> pa.Table:
-    """The values of the records in a folder of `prep`, for judging more records."""
-    return pq.read_table(folder / "values.parquet")
-
-
-def load_known(job: Job) -> Animals:
-    """The animals as `prep` left them, for reading more records."""
-    table = pq.read_table(job.folder("prep") / "animals.parquet")
-    details = {name: one_array(table[name]) for name in table.column_names}
-    parents = np.load(job.folder("prep") / "parents.npy", allow_pickle=False)
-    return Animals(TextIndex(details.pop("animal")), parents, details, len(parents))
 
 
 def _write_animals(known: Animals, folder: Path) -> None:

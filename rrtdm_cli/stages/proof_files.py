@@ -7,15 +7,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rrtdm_cli.errors import InputError
+from rrtdm_cli.exchange.interbull.layouts import FILE_300
+from rrtdm_cli.kernels.key_index import TextIndex
 from rrtdm_cli.model.schema.proofs import Deregression
 from rrtdm_cli.progress import log
+from rrtdm_cli.reader.table_format import TableFormat
+from rrtdm_cli.reader.tables import Table, find_files, read_table
 from rrtdm_cli.records.checks.doubts import settle
 from rrtdm_cli.records.checks.outlying_values import Histogram, value_doubts
-from rrtdm_cli.stages.stage import Job
-from rrtdm_cli.storage.interbull_layouts import FILE_300
-from rrtdm_cli.storage.keys import TextIndex
-from rrtdm_cli.storage.table_format import TableFormat
-from rrtdm_cli.storage.tables import Table, find_files, read_table
+from rrtdm_cli.results.job import Job
 
 
 def read_proofs(job: Job, entry: Deregression, animals: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -9,21 +9,26 @@ import pyarrow as pa
 
 from rrtdm_cli.equations.operator import Equations, make_equations
 from rrtdm_cli.kernels import threads
+from rrtdm_cli.machine.memory import MemoryGuard, require_memory
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.progress import log, progress
-from rrtdm_cli.proofs.comparisons import Doubts
 from rrtdm_cli.proofs.daughter_equivalents import heritabilities
-from rrtdm_cli.proofs.exact_cost import exact_errors, exact_is_cheap
 from rrtdm_cli.proofs.expressions import published_values
-from rrtdm_cli.proofs.reliability import approximate, approximation_bytes, information_sources, unit_functions
-from rrtdm_cli.proofs.sampling import sample_errors, sampling_bytes
-from rrtdm_cli.stages.animals import load_animals, pedigree_column
-from rrtdm_cli.stages.datum import load_datum
-from rrtdm_cli.stages.params import load_covariances
-from rrtdm_cli.stages.solve import load_prior
-from rrtdm_cli.stages.stage import Entries, Inputs, Job
-from rrtdm_cli.storage.arrays import load_array
-from rrtdm_cli.storage.memory import MemoryGuard, require_memory
+from rrtdm_cli.proofs.reliability.approximation import (
+    approximate,
+    approximation_bytes,
+    information_sources,
+    unit_functions,
+)
+from rrtdm_cli.proofs.reliability.comparisons import Doubts
+from rrtdm_cli.proofs.reliability.exact import exact_errors, exact_is_cheap
+from rrtdm_cli.proofs.reliability.sampling import sample_errors, sampling_bytes
+from rrtdm_cli.results.animals import load_animals, pedigree_column
+from rrtdm_cli.results.covariances import load_covariances
+from rrtdm_cli.results.job import Entries, Job
+from rrtdm_cli.results.model_equations import load_prior
+from rrtdm_cli.results.packed_records import load_datum
+from rrtdm_cli.stages.contract import Inputs
 from rrtdm_cli.storage.results import number_table, pieces, write_parquet
 
 FORMAT = 1
@@ -110,21 +115,6 @@ def build(job: Job, folder: Path) -> Entries:
         "heritabilities": dict(zip(published.names, heritability.tolist(), strict=True)),
         "counts": {"animals": len(node), "sires_with_daughters": len(informed)},
     }
-
-
-def load_daughter_information(job: Job, nodes: np.ndarray) -> np.ndarray:
-    """(nodes, triangle): what these sires' daughters' own records say of their genetic unknowns."""
-    known, information = (
-        np.load(job.folder("reliability") / "arrays" / f"{name}.npy") for name in ("nodes", "information")
-    )
-    out, has = np.zeros((len(nodes), information.shape[1])), np.isin(nodes, known)
-    out[has] = information[np.searchsorted(known, nodes[has])]
-    return out
-
-
-def load_unknown_after_own(job: Job) -> np.ndarray:
-    """(cows, published values): 1 − the reliability from her own records alone."""
-    return load_array(job.folder("reliability") / "arrays" / "own.npy")
 
 
 def _doubtful_designs(doubts: Doubts) -> dict[str, str]:

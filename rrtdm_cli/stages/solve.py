@@ -7,30 +7,27 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from rrtdm_cli.cluster.core_sharing import sharing_cores
 from rrtdm_cli.cluster.ranks import ALONE, Ranks, world
-from rrtdm_cli.equations.genetic_prior import GeneticPrior
-from rrtdm_cli.equations.operator import Equations, make_equations
-from rrtdm_cli.equations.packed import Datum, release_set_up
-from rrtdm_cli.equations.sharing import take_share
-from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels.threads import thread_count
+from rrtdm_cli.machine.process_memory import give_back_memory, peak_memory_mb
 from rrtdm_cli.model.schema.config import Config
-from rrtdm_cli.pedigree.relationship import PedigreePrior
 from rrtdm_cli.progress import log
-from rrtdm_cli.solvers.definedness import nearly_dependent_effects
+from rrtdm_cli.results.herd_scales import HERD_VARIANCE
+from rrtdm_cli.results.job import Entries, Job
+from rrtdm_cli.results.model_equations import (
+    equation_settings,
+    load_equations,
+    require_model_memory,
+)
 from rrtdm_cli.solvers.footprint import relaxation_bytes, solver_bytes
-from rrtdm_cli.solvers.ladder import NeedsOneProcessError
+from rrtdm_cli.solvers.preconditioner.ladder import NeedsOneProcessError
 from rrtdm_cli.solvers.stopping import PROMISED_ERROR
-from rrtdm_cli.stages.datum import load_datum
-from rrtdm_cli.stages.herd_variance import HERD_VARIANCE
-from rrtdm_cli.stages.params import load_covariances
-from rrtdm_cli.stages.resources import give_back_memory, on_this_machine, peak_memory_mb, sharing_cores
-from rrtdm_cli.stages.solution_writing import write_solutions
-from rrtdm_cli.stages.solve_messages import figures
-from rrtdm_cli.stages.solve_rounds import conjugate_gradients, relaxation
-from rrtdm_cli.stages.stage import Entries, Inputs, Job
-from rrtdm_cli.stages.warm_start import inherited
-from rrtdm_cli.storage.memory import require_memory
+from rrtdm_cli.stages.contract import Inputs
+from rrtdm_cli.stages.solving.earlier_evaluation import inherited
+from rrtdm_cli.stages.solving.rounds import conjugate_gradients, relaxation
+from rrtdm_cli.stages.solving.solution_writing import write_solutions
+from rrtdm_cli.stages.solving.solver_warnings import figures
 from rrtdm_cli.storage.results import write_csv
 
 FORMAT = 1
@@ -46,40 +43,6 @@ def inputs(job: Job) -> Inputs:
     solver = job.config.solver.model_dump(exclude={"checkpoint_seconds", *unset})
     settings = equation_settings(job) | {f"solver.{key}": value for key, value in solver.items()}
     return Inputs(settings, stages=["params", "peddys", "datum"])
-
-
-def equation_settings(job: Job) -> Entries:
-    """What the equations depend on, beside `params` and `datum`."""
-    groups = job.config.pedigree.groups
-    settings = {f"models.{job.name}.{key}": getattr(job.model, key) for key in ("traits", "effects")}
-    return settings | {"time": job.config.time, "pedigree.groups.variance": groups.variance if groups else None}
-
-
-def group_variance(config: Config) -> float:
-    variance = config.pedigree.groups.variance if config.pedigree.groups else 1.0
-    return np.inf if variance == "fixed" else variance
-
-
-def load_prior(job: Job, datum: Datum) -> GeneticPrior:
-    return PedigreePrior(datum.families, group_variance(job.config), datum.large)
-
-
-def load_equations(job: Job, ranks: Ranks = ALONE) -> Equations:
-    """Refuses a model that the memory will not hold."""
-    structure, datum = job.structure, load_datum(job)
-    if ranks.count > (cows := len(datum.records.cow_node)):
-        raise InputError(f"{job.config.file}: models.{job.name}: {ranks.count} ranks for {cows} cows; start fewer")
-    datum = take_share(datum, structure, ranks)
-    release_set_up(datum)
-    give_back_memory()
-    equations = make_equations(structure, load_covariances(job), datum, load_prior(job, datum))
-    for effect in nearly_dependent_effects(equations.design):
-        raise InputError(
-            f"{job.config.file}: models.{job.name}.effects.{effect}.basis: its terms are too nearly dependent to be "
-            "solved exactly; centre the covariates, or use fewer terms or a Legendre basis"
-        )
-    require_model_memory(job, sum(on_this_machine(ranks, solver_bytes(equations.design, datum))))
-    return equations
 
 
 def build(job: Job, folder: Path) -> Entries:
@@ -150,8 +113,3 @@ def _solve(ranks: Ranks, job: Job, folder: Path) -> Entries:
         "seconds_by_step": {step: round(value, 3) for step, value in seconds.items()},
         "counts": {"records": records, "animals": len(datum.families.node)},
     }
-
-
-def require_model_memory(job: Job, size: int) -> None:
-    cure = "use a larger machine, or fewer traits, terms or years"
-    require_memory(size, f"{job.config.file}: models.{job.name}", cure)

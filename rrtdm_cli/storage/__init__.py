@@ -1,1 +1,1 @@
-"""Users' tables, stage folders, manifests and locks."""
+"""Stage folders, manifests, locks, checkpoints and result tables."""

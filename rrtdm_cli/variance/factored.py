@@ -9,8 +9,8 @@ from rrtdm_cli.equations.design import make_design
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.solvers.allowance import Allowance
-from rrtdm_cli.solvers.cholesky import Factor, checked_write_out, fixed_rank
-from rrtdm_cli.solvers.elimination import eliminate
+from rrtdm_cli.solvers.direct.cholesky import Factor, checked_write_out, fixed_rank
+from rrtdm_cli.solvers.direct.elimination import eliminate
 from rrtdm_cli.variance.components import Matrices
 from rrtdm_cli.variance.problem import Problem, Solution
 

@@ -8,7 +8,7 @@ import numpy as np
 from rrtdm_cli.errors import NotConvergedError
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
-from rrtdm_cli.solvers.preconditioner import Preconditioner
+from rrtdm_cli.solvers.preconditioner.usual import Preconditioner
 from rrtdm_cli.solvers.stopping import Stop
 from rrtdm_cli.solvers.system import RecordSystem
 from rrtdm_cli.variance.components import Matrices

@@ -15,8 +15,8 @@ from rrtdm_cli.variance.components import Matrices
 from rrtdm_cli.variance.coordinates import Coordinates, to_matrices, to_vector
 from rrtdm_cli.variance.factored import Factored
 from rrtdm_cli.variance.iterated import Iterated
+from rrtdm_cli.variance.newton_step import anderson_weights, constrained_step
 from rrtdm_cli.variance.problem import Problem, Solution
-from rrtdm_cli.variance.steps import anderson_weights, constrained_step
 
 Solver = Callable[[Covariances], Factored | Iterated]
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from rrtdm_cli.equations.coding import Coded
 from rrtdm_cli.equations.explicit import record_levels
 from rrtdm_cli.equations.packed import Datum, LevelPlaces
-from rrtdm_cli.equations.packing import pack
-from rrtdm_cli.kernels.copies import renumber
+from rrtdm_cli.equations.packing.record_numbering import Coded
+from rrtdm_cli.equations.packing.sorting import pack
 from rrtdm_cli.kernels.jit import hot_kernel
+from rrtdm_cli.kernels.private_copies import renumber
 from rrtdm_cli.model.structure import Structure
 from rrtdm_cli.pedigree.families import Families, arrange_families
 from rrtdm_cli.pedigree.pedigree import UNKNOWN, Pedigree

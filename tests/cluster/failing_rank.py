@@ -5,13 +5,13 @@ import signal
 import sys
 
 from rrtdm_cli.cli.main import main
-from rrtdm_cli.cli.workers import launched
+from rrtdm_cli.cli.process.workers import launched
 from rrtdm_cli.machine.blas import hold_blas_to_one_thread
 
 
 def fail(rank, how):
     hold_blas_to_one_thread()
-    from rrtdm_cli.stages.resuming import Checkpoints
+    from rrtdm_cli.stages.solving.round_checkpoints import Checkpoints
 
     def offer(self, state, offer=Checkpoints.offer):
         if launched()[1] == rank and len(state.history) == 3:

@@ -4,12 +4,12 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from rrtdm_cli.equations.closed_parts import parts_of_nodes
-from rrtdm_cli.model.loading import load_config
+from rrtdm_cli.equations.packing.closed_parts import parts_of_nodes
+from rrtdm_cli.model.parameter_file.loading import load_config
 from rrtdm_cli.pedigree.families import arrange_families
 from rrtdm_cli.pedigree.pedigree import Pedigree
-from rrtdm_cli.stages.datum import load_datum
-from rrtdm_cli.stages.stage import Job
+from rrtdm_cli.results.job import Job
+from rrtdm_cli.results.packed_records import load_datum
 from tests.reference import results
 
 

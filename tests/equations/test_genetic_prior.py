@@ -6,16 +6,16 @@ from scipy import sparse
 
 from rrtdm_cli.equations.explicit import write_out
 from rrtdm_cli.errors import InputError
-from rrtdm_cli.proofs.explanation import explain
-from rrtdm_cli.proofs.reliability import approximate
+from rrtdm_cli.machine.memory import MemoryGuard
+from rrtdm_cli.proofs.diagnostics.explanation import explain
+from rrtdm_cli.proofs.reliability.approximation import approximate
 from rrtdm_cli.proofs.yield_deviations import yield_deviations
-from rrtdm_cli.solvers.cholesky import factorise
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
-from rrtdm_cli.solvers.preconditioner import Preconditioner
+from rrtdm_cli.solvers.direct.cholesky import factorise
+from rrtdm_cli.solvers.preconditioner.usual import Preconditioner
 from rrtdm_cli.solvers.stopping import Stop
 from rrtdm_cli.solvers.system import RecordSystem
 from rrtdm_cli.solvers.witness import witness
-from rrtdm_cli.storage.memory import MemoryGuard
 from tests.reference.equations import absorbed_equations, node_names, packed
 from tests.reference.mixed_model import DenseModel, gene_shares, relationships
 from tests.reference.random_models import random_case

@@ -9,12 +9,12 @@ from rrtdm_cli.equations.diagonal import diagonal_blocks, genetic_information
 from rrtdm_cli.equations.orthonormal_curves import has_curves, orthonormal_curves
 from rrtdm_cli.equations.projection import project
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.solvers.herd_factors import herd_blocks, herd_equations
-from rrtdm_cli.solvers.preconditioner import Preconditioner
-from rrtdm_cli.solvers.ridged_factor import WholeFactor
-from rrtdm_cli.solvers.sweep import _COMPENSATION, Sweep
-from rrtdm_cli.solvers.thorough import ThoroughPreconditioner
-from rrtdm_cli.storage.memory import MemoryGuard
+from rrtdm_cli.machine.memory import MemoryGuard
+from rrtdm_cli.solvers.preconditioner.herd_factors import herd_blocks, herd_equations
+from rrtdm_cli.solvers.preconditioner.pedigree_sweep import _COMPENSATION, Sweep
+from rrtdm_cli.solvers.preconditioner.ridged_factor import WholeFactor
+from rrtdm_cli.solvers.preconditioner.thorough import ThoroughPreconditioner
+from rrtdm_cli.solvers.preconditioner.usual import Preconditioner
 from tests.reference.equations import absorbed_equations, packed
 from tests.reference.mixed_model import DenseModel
 from tests.reference.random_models import random_case

@@ -11,9 +11,9 @@ import pytest
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.exchange.fixed_width import Field, fixed_lines
-from rrtdm_cli.model.loading import load_config
-from rrtdm_cli.stages.publication import genetic_deviations
-from rrtdm_cli.stages.stage import Job
+from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.results.job import Job
+from rrtdm_cli.results.publication import genetic_deviations
 from tests.reference import results
 
 KEYS = "breed: HOL, country: DEU, date: 2024-12-01, base: H20CB15"

@@ -15,11 +15,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
-from rrtdm_cli.model.loading import load_config
-from rrtdm_cli.proofs.fit import residual_sums
-from rrtdm_cli.stages.solutions import load_solution
-from rrtdm_cli.stages.solve import load_equations
-from rrtdm_cli.stages.stage import Job
+from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.proofs.diagnostics.residual_fit import residual_sums
+from rrtdm_cli.results.job import Job
+from rrtdm_cli.results.model_equations import load_equations
+from rrtdm_cli.results.solutions import load_solution
 from tests.reference import results
 from tests.reference.mixed_model import DenseModel
 from tests.reference.random_models import random_case

@@ -9,9 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rrtdm_cli.kernels import blocks, threads
-from rrtdm_cli.kernels.copies import Copies
-from rrtdm_cli.storage.arrays import load_array, release
-from rrtdm_cli.storage.keys import RowIndex, TextIndex
+from rrtdm_cli.kernels.key_index import RowIndex, TextIndex
+from rrtdm_cli.kernels.private_copies import Copies
+from rrtdm_cli.machine.pages import release
+from rrtdm_cli.storage.arrays import load_array
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 

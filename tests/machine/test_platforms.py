@@ -6,9 +6,9 @@ import sys
 
 import pytest
 
+from rrtdm_cli.cluster import core_sharing
 from rrtdm_cli.cluster.ranks import ALONE
 from rrtdm_cli.machine import cores
-from rrtdm_cli.stages import resources
 
 
 @pytest.mark.parametrize(
@@ -56,6 +56,6 @@ def test_a_launchers_binding_is_not_silent(monkeypatch, caplog, own, threads, wa
     monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "1")
     monkeypatch.delenv("SLURM_JOB_ID", raising=False)
     monkeypatch.setattr(os, "cpu_count", lambda: 8)
-    monkeypatch.setattr(resources, "own_cores", lambda: own)
-    with resources.sharing_cores(ALONE, threads):
+    monkeypatch.setattr(core_sharing, "own_cores", lambda: own)
+    with core_sharing.sharing_cores(ALONE, threads):
         assert ("--bind-to none" in caplog.text) == warned

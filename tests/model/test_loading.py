@@ -3,8 +3,8 @@ import re
 import pytest
 
 from rrtdm_cli.errors import InputError
-from rrtdm_cli.model.document import MAX_BYTES, parse
-from rrtdm_cli.model.loading import load_config, read_document
+from rrtdm_cli.model.parameter_file.document import MAX_BYTES, parse
+from rrtdm_cli.model.parameter_file.loading import load_config, read_document
 
 TEXT = """\
 records: {file: records.csv}

@@ -9,15 +9,15 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.model.loading import load_config
-from rrtdm_cli.proofs import exact_cost
-from rrtdm_cli.proofs.cohort_errors import cohort_errors, herd_errors
-from rrtdm_cli.proofs.cohorts import Recorded, cohort_variances, find_cohorts
-from rrtdm_cli.proofs.full_sibs import make_network
-from rrtdm_cli.proofs.herds_apart import herds_apart
-from rrtdm_cli.proofs.level_members import members_of
-from rrtdm_cli.proofs.related_mates import Lineages
-from rrtdm_cli.solvers import elimination
+from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.proofs.reliability import exact
+from rrtdm_cli.proofs.reliability.cohort_errors import cohort_errors, herd_errors
+from rrtdm_cli.proofs.reliability.cohorts import Recorded, cohort_variances, find_cohorts
+from rrtdm_cli.proofs.reliability.full_sibs import make_network
+from rrtdm_cli.proofs.reliability.herds_apart import herds_apart
+from rrtdm_cli.proofs.reliability.level_members import members_of
+from rrtdm_cli.proofs.reliability.related_mates import Lineages
+from rrtdm_cli.solvers.direct import elimination
 from tests.reference import results
 from tests.reference.breeding_designs import BEYOND_ADJUSTED, DESIGNS, Scheme, bred_case, inverse_reliabilities
 from tests.reference.equations import packed
@@ -177,7 +177,7 @@ def test_errors_of_unrelated_herds_are_exact(tmp_path):
 def test_a_tree_of_levels_is_counted_without_fill(seed, count, size):
     parent = np.random.default_rng(seed).integers(np.maximum(np.arange(count), 1))
     links = sparse.csr_array(np.eye(count) + np.eye(count)[parent] + np.eye(count)[parent].T > 0)
-    operations, entries = exact_cost.factor_size(links, np.full(count, size))
+    operations, entries = exact.factor_size(links, np.full(count, size))
     assert entries == (2 * count - 1) * size**2
     assert operations == pytest.approx((7 * (count - 1) + 1) * size**3 / 3)
 
@@ -185,14 +185,14 @@ def test_a_tree_of_levels_is_counted_without_fill(seed, count, size):
 def test_auto_takes_exact_while_the_factor_is_small_whatever_is_installed(rrtdm, tmp_path, monkeypatch):
     file = random_case(0, animals=300).write(tmp_path)
     exact, adjusted = (run(rrtdm, file, f"method={method}")[0] for method in ("exact", "adjusted"))
-    counted, count = [], exact_cost.factor_size
-    monkeypatch.setattr(exact_cost, "factor_size", lambda *graph: counted.append(count(*graph)) or counted[-1])
+    counted, count = [], exact.factor_size
+    monkeypatch.setattr(exact, "factor_size", lambda *graph: counted.append(count(*graph)) or counted[-1])
     assert np.array_equal(run(rrtdm, file)[0], exact) and results.manifest(file, "reliability")["method"] == "exact"
 
     monkeypatch.setattr(elimination, "has_cholmod", lambda: False)
-    monkeypatch.setattr(exact_cost, "_OPERATIONS", counted[0][0] / 2)
+    monkeypatch.setattr(exact, "_OPERATIONS", counted[0][0] / 2)
     assert np.array_equal(run(rrtdm, file, "seed=2")[0], adjusted) and counted[0] == counted[1]
     assert results.manifest(file, "reliability")["method"] == "adjusted"
 
-    monkeypatch.setattr(exact_cost, "_LEVELS", 100)
+    monkeypatch.setattr(exact, "_LEVELS", 100)
     assert np.array_equal(run(rrtdm, file, "seed=3")[0], adjusted) and len(counted) == 2  # too large to be counted

@@ -5,8 +5,8 @@ import pytest
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.proofs.contemporaries import mate_noise
 from rrtdm_cli.proofs.expressions import published_values
-from rrtdm_cli.proofs.full_sibs import make_network
-from rrtdm_cli.proofs.own_information import own_information
+from rrtdm_cli.proofs.reliability.full_sibs import make_network
+from rrtdm_cli.proofs.reliability.own_information import own_information
 from tests.reference import proofs, results
 from tests.reference.equations import node_names, packed
 from tests.reference.mixed_model import DenseModel

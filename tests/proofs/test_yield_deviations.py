@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.simulation.design import GENETIC, PERMANENT
+from rrtdm_cli.simulation.dairy.design import GENETIC, PERMANENT
 from tests.reference import proofs, results
 from tests.reference.mixed_model import DenseModel, terms
 from tests.reference.random_models import Case, random_case

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from rrtdm_cli.model.loading import load_config
-from rrtdm_cli.stages import runner
-from rrtdm_cli.stages.animals import load_animals
-from rrtdm_cli.stages.datum import load_keys
-from rrtdm_cli.stages.solve import load_equations
-from rrtdm_cli.stages.stage import Job
+from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.results.animals import load_animals
+from rrtdm_cli.results.job import Job
+from rrtdm_cli.results.model_equations import load_equations
+from rrtdm_cli.results.packed_records import load_keys
+from rrtdm_cli.runner import pipeline
 
 
 def packed(case, folder):
     config = load_config(case.write(folder))
-    runner.run(config, folder / "results", "datum")
+    pipeline.run(config, folder / "results", "datum")
     job = Job(config, folder / "results", "m")
     return job, load_equations(job)
 

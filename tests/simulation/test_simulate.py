@@ -9,7 +9,7 @@ import yaml
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from rrtdm_cli.simulation import design, records
+from rrtdm_cli.simulation.dairy import design, records
 from rrtdm_cli.simulation.files import simulate
 
 COWS = 3000

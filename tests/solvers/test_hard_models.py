@@ -7,7 +7,7 @@ import signal
 import numpy as np
 import pytest
 
-from rrtdm_cli.stages.resuming import Checkpoints
+from rrtdm_cli.stages.solving.round_checkpoints import Checkpoints
 from tests.reference import results
 from tests.reference.direct_solve import worst_error
 from tests.reference.mixed_model import DenseModel
@@ -21,7 +21,7 @@ _CLOSED, _THOROUGH, _FACTOR = 26, 14, 7  # seeds with a hidden direction, and th
 def _as_if_large(monkeypatch):
     """No margin in the stop, and a coarse space that cannot hold every level."""
     monkeypatch.setattr("rrtdm_cli.solvers.stopping._FEW_EQUATIONS", 0)
-    monkeypatch.setattr("rrtdm_cli.solvers.sums.most_sums", lambda size: 24)
+    monkeypatch.setattr("rrtdm_cli.solvers.preconditioner.level_sums.most_sums", lambda size: 24)
 
 
 def solve(rrtdm, file, dense, *changes):
@@ -59,7 +59,7 @@ def test_the_check_sees_a_direction_that_the_rounds_do_not_meet(rrtdm, tmp_path,
 
 
 def test_large_models_are_checked_on_request(rrtdm, tmp_path, monkeypatch):
-    monkeypatch.setattr("rrtdm_cli.stages.solve_rounds._MOST_VERIFIED_EQUATIONS", 100)
+    monkeypatch.setattr("rrtdm_cli.stages.solving.rounds._MOST_VERIFIED_EQUATIONS", 100)
     file, dense = (case := hard_case(0)).write(tmp_path), DenseModel(case)
     assert solve(rrtdm, file, dense)[1]["verifying_rounds"] == 0
     assert solve(rrtdm, file, dense, "solver.verify=true")[1]["verified"]
@@ -67,7 +67,7 @@ def test_large_models_are_checked_on_request(rrtdm, tmp_path, monkeypatch):
 
 def test_a_failed_check_publishes_nothing(rrtdm, tmp_path, monkeypatch):
     monkeypatch.setattr("rrtdm_cli.solvers.witness._worst_error", lambda equations, x: 1e-3)
-    monkeypatch.setattr("rrtdm_cli.stages.solve_rounds._known_flattest", lambda *_: np.inf)
+    monkeypatch.setattr("rrtdm_cli.stages.solving.rounds._known_flattest", lambda *_: np.inf)
     said = rrtdm("run", hard_case(0).write(tmp_path), "--set", "solver.max_rounds=100", status=3).stderr
     assert "a check with a known solution is 1.0e-03 genetic SD off" in said
     assert not (tmp_path / "results/solve/m").exists()
@@ -82,8 +82,8 @@ def test_stalling_rounds_finish_with_the_factor_unless_their_number_is_set(rrtdm
 
 
 def test_without_memory_for_a_factor_the_rounds_go_on(rrtdm, tmp_path, monkeypatch):
-    monkeypatch.setattr("rrtdm_cli.solvers.ladder.thorough_bytes", lambda equations: 10**15)
-    monkeypatch.setattr("rrtdm_cli.solvers.cholesky.explicit_bytes", lambda equations: 10**15)
+    monkeypatch.setattr("rrtdm_cli.solvers.preconditioner.ladder.thorough_bytes", lambda equations: 10**15)
+    monkeypatch.setattr("rrtdm_cli.solvers.direct.cholesky.explicit_bytes", lambda equations: 10**15)
     file, dense = (case := hard_case(_THOROUGH)).write(tmp_path), DenseModel(case)
     error, manifest = solve(rrtdm, file, dense)
     assert manifest["preconditioner"] == "usual" and error < 0.001

@@ -6,7 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from rrtdm_cli.errors import Interrupted
-from rrtdm_cli.stages.resuming import Checkpoints
+from rrtdm_cli.stages.solving.round_checkpoints import Checkpoints
 from scripts.compare_solvers import two_step_rounds
 from tests.reference import results
 from tests.reference.german_case import german_case

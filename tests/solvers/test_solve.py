@@ -12,8 +12,8 @@ import yaml
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.stages.resuming import Checkpoints
-from rrtdm_cli.storage.memory import require_memory
+from rrtdm_cli.machine.memory import require_memory
+from rrtdm_cli.stages.solving.round_checkpoints import Checkpoints
 from tests.reference import results
 from tests.reference.mixed_model import DenseModel
 from tests.reference.random_models import random_case
@@ -227,7 +227,7 @@ def test_memory_is_refused_with_both_figures(tmp_path, line, folder, name, in_us
 
 
 def test_solve_refuses_before_it_allocates(rrtdm, evaluated, monkeypatch):
-    monkeypatch.setattr("rrtdm_cli.storage.memory._limits", lambda root: [(10**6, "the machine")])
+    monkeypatch.setattr("rrtdm_cli.machine.memory._limits", lambda root: [(10**6, "the machine")])
     assert "the machine has 1 MB free" in rrtdm("solve", evaluated, "--force", status=2).stderr
     assert results.manifest(evaluated, model="milk")["converged"]
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import pyarrow.parquet as pq
 import yaml
 
-from rrtdm_cli.model.loading import load_config
+from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.results.job import Job
 from rrtdm_cli.stages import peddys, prep
-from rrtdm_cli.stages.stage import Job
 
 PEDIGREE = "animal,sire,dam,birth_date,breed\nS,0,0,1995-01-01,66\nA,S,D,2003-01-01,66\nB,S,0,2003-06-01,46\n"
 

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels.threads import set_threads
-from rrtdm_cli.model.loading import load_config
+from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.reader import table_files
+from rrtdm_cli.results.job import Job
 from rrtdm_cli.stages import prep
-from rrtdm_cli.stages.stage import Job
-from rrtdm_cli.storage import table_files
 from tests.stages.input_files import model, prepare
 
 HEADER = "animal,herd,test_date,calving_date,parity,milk\n"

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from rrtdm_cli.model.schema.validation import Validation
-from rrtdm_cli.proofs import validation
+from rrtdm_cli.proofs.diagnostics import validation
 
 STUDY = runpy.run_path(str(Path(__file__).parents[2] / "scripts/validation_study.py"))
 JUDGED = ["I", "III", "IV_cows", "IV_bulls", "bias", "dispersion"]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rrtdm_cli.storage.arrays import discard
+from rrtdm_cli.machine.pages import discard
 
 
 @pytest.mark.parametrize(("start", "stop"), [(0, 0), (3, 9), (1, 4000), (777, 50_001), (0, 100_000)])

@@ -5,11 +5,11 @@ import pyarrow.parquet as pq
 import pytest
 from scipy import signal
 
-from rrtdm_cli.model.loading import load_config
-from rrtdm_cli.stages import estimate_gibbs
-from rrtdm_cli.stages.estimate import load_problem
-from rrtdm_cli.stages.stage import Job
-from rrtdm_cli.storage.memory import MemoryGuard
+from rrtdm_cli.machine.memory import MemoryGuard
+from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.results.job import Job
+from rrtdm_cli.stages.on_request import estimate_gibbs
+from rrtdm_cli.stages.on_request.estimate import load_problem
 from rrtdm_cli.variance.chains import effective_sample_size, split_rhat
 from rrtdm_cli.variance.factored import Factoring
 from rrtdm_cli.variance.gibbs import drawn_squares

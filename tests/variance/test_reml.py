@@ -7,7 +7,7 @@ from scipy import optimize
 
 from rrtdm_cli.variance import reml
 from rrtdm_cli.variance.coordinates import to_matrices, to_vector
-from rrtdm_cli.variance.steps import constrained_step
+from rrtdm_cli.variance.newton_step import constrained_step
 from tests.equations.test_genglers_uses import WithLactations, add_sires, lactation_case
 from tests.reference.estimates import Estimates, triangles
 from tests.reference.known_components import LINE, MODELS, known_case

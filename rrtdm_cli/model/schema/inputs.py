@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from rrtdm_cli.model.schema.section import Breaks, Positive, Section, Texts, as_list
-from rrtdm_cli.storage.table_format import BLANKS, DAY_ZEROS, Dialect, TableFormat
+from rrtdm_cli.reader.table_format import BLANKS, DAY_ZEROS, Dialect, TableFormat
 
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "blanks": BLANKS}
 _DATE_FIELDS = {"YYYY": "%Y", "RRRR": "%Y", "YY": "%y", "RR": "%y", "DD": "%d"}

@@ -9,13 +9,13 @@ import pyarrow.compute as pc
 
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.inputs import Allowed, Records
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags, one_array, without
+from rrtdm_cli.reader.tables import Rows, Table
 from rrtdm_cli.records.checks.doubts import Doubt
 from rrtdm_cli.records.checks.labels import LabelCheck, Labels
 from rrtdm_cli.records.checks.outlying_values import Histogram, value_doubts
 from rrtdm_cli.records.derived import doubles
 from rrtdm_cli.records.plan import Plan
-from rrtdm_cli.storage.cells import TEXT, flags, one_array, without
-from rrtdm_cli.storage.tables import Rows, Table
 
 # The values that a table had: a label, or the least and the greatest of some numbers that are nearly equal.
 SEEN = pa.schema({"column": TEXT, "label": TEXT, "low": pa.float64(), "high": pa.float64(), "count": pa.int64()})

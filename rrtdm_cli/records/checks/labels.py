@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rrtdm_cli.kernels.key_index import TextIndex
 from rrtdm_cli.model.schema.inputs import Allowed
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags
+from rrtdm_cli.reader.tables import as_text, is_among
 from rrtdm_cli.records.checks.doubts import MOST_NAMED, Doubt, counted
 from rrtdm_cli.records.checks.spellings import is_lone_nines, is_null_word, may_mean_nothing, plain_forms, twins
-from rrtdm_cli.storage.cells import TEXT, flags
-from rrtdm_cli.storage.keys import TextIndex
-from rrtdm_cli.storage.tables import as_text, is_among
 
 _MANY_LABELS = 5
 _MOST_ANIMALS_ROWS = 50  # an ID with the rows of more animals than this is no single dam's

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rrtdm_cli.kernels.jit import hot_kernel
+from rrtdm_cli.reader.numbers import number_or_none
 from rrtdm_cli.records.checks.doubts import MOST_NAMED, Doubt, counted
 from rrtdm_cli.records.needs import Kind
-from rrtdm_cli.storage.numbers import number_or_none
 
 _SHIFT = 13  # leaves a single-precision number's sign, exponent and ten binary digits
 _BIN = np.dtype([("low", float), ("high", float), ("count", np.int64), ("place", np.int64)])

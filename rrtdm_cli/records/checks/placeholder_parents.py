@@ -9,10 +9,10 @@ import pyarrow as pa
 from rrtdm_cli.model.schema.inputs import Allowed
 from rrtdm_cli.pedigree.order import DAM, ROLES, SIRE, progeny_counts
 from rrtdm_cli.pedigree.pedigree import UNKNOWN
+from rrtdm_cli.reader.arrow_arrays import flags
+from rrtdm_cli.reader.tables import is_among
 from rrtdm_cli.records.checks.doubts import MOST_NAMED, Doubt, counted
 from rrtdm_cli.records.checks.spellings import is_filler, is_lone_nines, may_mean_nothing
-from rrtdm_cli.storage.cells import flags
-from rrtdm_cli.storage.tables import is_among
 
 # A donor of embryos may have a few hundred progeny, but then her birth or her parents are on record.
 _MOST_OF_AN_UNRECORDED_DAM, _MOST_OF_ANY_DAM = 50, 500

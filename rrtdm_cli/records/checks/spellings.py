@@ -4,8 +4,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rrtdm_cli.storage.cells import TEXT, flags, text_bytes
-from rrtdm_cli.storage.keys import TextIndex
+from rrtdm_cli.kernels.key_index import TextIndex
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags, text_bytes
 
 # What programs write for an empty cell, and what people do.
 _NULLS = r"(?i)^(\.|\?+|\\n|#?n/a|<na>|nan|\(?null\)?|<null>|#[a-z0-9/]+[!?])$"

@@ -1,0 +1,1 @@
+"""The process around a command: its environment, logs, signals, ranks and exit status."""

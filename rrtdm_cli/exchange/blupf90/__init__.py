@@ -1,0 +1,1 @@
+"""BLUPF90's files, read and written."""

@@ -1,0 +1,1 @@
+"""Interbull's files and IDs."""

@@ -1,0 +1,25 @@
+"""Give the memory under parts of large arrays back to the system."""
+
+import ctypes
+import mmap
+from typing import Any
+
+import numpy as np
+
+
+def release(stretch: np.ndarray) -> None:
+    """Let an unchanged stretch of a loaded array leave resident memory until it is next read. Others are left alone."""
+    owner: Any = stretch
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    if isinstance(owner, mmap.mmap) and stretch.nbytes >= 1 << 20:
+        offset = stretch.ctypes.data - np.frombuffer(owner, np.uint8).ctypes.data
+        owner.madvise(mmap.MADV_DONTNEED, offset - offset % mmap.PAGESIZE, stretch.nbytes)
+
+
+def discard(stretch: np.ndarray) -> None:
+    """Give back the memory under a contiguous stretch that will not be read again. Its values are lost."""
+    skipped = -stretch.ctypes.data % mmap.PAGESIZE
+    if (length := (stretch.nbytes - skipped) // mmap.PAGESIZE * mmap.PAGESIZE) > 0:
+        start = ctypes.c_void_p(stretch.ctypes.data + skipped)
+        ctypes.CDLL(None).madvise(start, ctypes.c_size_t(length), mmap.MADV_DONTNEED)

@@ -1,0 +1,1 @@
+"""From the parameter file's text to a checked configuration."""

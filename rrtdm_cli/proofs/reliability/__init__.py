@@ -1,0 +1,1 @@
+"""Reliabilities: exact, sampled and approximate."""

@@ -1,0 +1,135 @@
+"""The error that whole cohorts share, since the fixed effects take up the level of the recorded animals.
+
+Liu's method works as if that level were known. Let μ be the levels of some cohorts, and h an animal's response to a
+unit shift in a cohort's records. Then her error variance is larger by h′var(μ)h, and var(μ) is the inverse of what is
+left of μ's equations when the animals are absorbed. Both come from an animal model of one trait, in which each
+animal's own information on the best known value is one weighted record.
+"""
+
+import numpy as np
+
+from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.equations.packed import Datum
+from rrtdm_cli.errors import NotConvergedError
+from rrtdm_cli.kernels import threads, vectors
+from rrtdm_cli.pedigree.families import Families
+from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
+from rrtdm_cli.proofs.contemporaries import variance_on_records
+from rrtdm_cli.proofs.reliability.cohorts import Cohorts, Recorded
+from rrtdm_cli.proofs.reliability.herds_apart import Herds
+from rrtdm_cli.proofs.reliability.level_members import Members
+from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
+from rrtdm_cli.solvers.preconditioner.pedigree_sweep import Sweep
+from rrtdm_cli.solvers.stopping import Stop
+
+_STOP = Stop(tolerance=1e-4)
+
+
+def cohort_errors(
+    datum: Datum, weights: np.ndarray, cows: Recorded, cohorts: Cohorts, within_cows: np.ndarray
+) -> np.ndarray:
+    """float32 (nodes, 2): what the strata add to the error variance, and what the other cohorts add to that.
+
+    `weights` are by node. `within_cows` is what μ's equations gain beside the cows' means.
+    """
+    count, animals = cohorts.of_cow.shape[1], _WeightedAnimals(datum.families.without_groups(), weights, datum.large)
+    responses, precision = np.empty((count, len(weights)), np.float32), np.zeros((count, count))
+    for number, column in enumerate(cohorts.of_cow.T):
+        response, residual = animals.solve(np.bincount(cows.node, cows.weight * column, len(weights)))
+        responses[number], left = response, cows.weight * (column - response[cows.node])
+        # With the residual's term, the solver's error counts only in the second order.
+        precision[number, : number + 1] = [
+            np.dot(cohorts.of_cow[:, other], left) - np.dot(responses[other], residual) for other in range(number + 1)
+        ]
+    # With var(μ) = F′F for a lower triangular F, its first rows are those of the strata alone.
+    precision += np.tril(precision, -1).T + within_cows + 1e-9 * np.eye(count)
+    root, errors = np.linalg.inv(np.linalg.cholesky(precision)), np.empty((len(weights), 2), np.float32)
+    for piece in vectors.pieces(len(weights)):
+        squares = np.split(np.square(root @ responses[:, piece]), [cohorts.strata])
+        errors[piece] = np.column_stack([rows.sum(axis=0) for rows in squares])
+    return errors
+
+
+def herd_errors(herds: Herds, weights: np.ndarray, cows: Recorded, large: bool) -> np.ndarray:
+    """By node: what its own herd's level adds to that."""
+    right = np.bincount(cows.node, cows.weight, len(weights))
+    response, residual = _WeightedAnimals(herds.families, weights + herds.elsewhere, large).solve(right)
+    precision = np.bincount(herds.home, right * (1 - response) - response * residual, len(herds.weight))
+    return np.square(response) * (herds.unexplained / np.maximum(precision, 1e-9))[herds.home]
+
+
+def links_within_cows(equations: Equations, effect: str, members: Members, cohorts: Cohorts) -> np.ndarray:
+    """What repeated records tell of μ: a cow who is in several levels of `effect` shows their differences.
+
+    She does not where another fixed effect, such as her age, changes too; but the stages of a curve are no hindrance.
+    """
+    structure, datum, records = equations.structure, equations.datum, equations.datum.records
+    count, effects = cohorts.of_level.shape[1], structure.model.effects
+    if count == cohorts.strata:
+        return np.zeros((count, count))
+    curves = any(effects[name].basis for name in structure.absorbed + structure.genetic)
+    others = [
+        name
+        for name in structure.model.effects_of("fixed")
+        if name != effect and not (curves and name in datum.record_effects)
+    ]
+    by_parity = any(effects[name].per_parity for name in (effect, *structure.absorbed, *structure.genetic))
+
+    def of_part(part: int) -> np.ndarray:
+        first, last = records.cows_of(part)
+        cow_record = records.run_record[records.cow_run[first : last + 1]]
+        keys = [np.repeat(np.arange(last - first), np.diff(cow_record))]
+        keys += [datum.record_levels(name, part) for name in others]
+        keys += [records.class_parity[records.cell[records.records_of(part), 1]]] * by_parity
+        starts = np.flatnonzero(np.diff(keys, prepend=-2).any(axis=0))
+        shifts = cohorts.of_level[members.number[datum.record_levels(effect, part)]].astype(float)
+        sums = np.add.reduceat(shifts, starts) / np.sqrt(np.diff(starts, append=len(shifts)))[:, None]
+        return shifts.T @ shifts - sums.T @ sums
+
+    genetic = sum(variance_on_records(equations, name) for name in structure.direct)
+    return genetic * np.sum(threads.each(of_part, records.parts), axis=0)
+
+
+class _WeightedAnimals:
+    """diag(weights) + A⁻¹."""
+
+    def __init__(self, families: Families, weights: np.ndarray, large: bool) -> None:
+        self.weights, self.relationship = weights, PedigreePrior(families, 1.0, large)
+        self.sweep = Sweep(
+            self.relationship, weights.astype(np.float32)[:, None].copy(), np.zeros(len(weights), np.int32)
+        )
+
+    def solve(self, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """h, and its residual."""
+        system = _Shift(self, right)
+        state = Iteration.start(system, np.zeros(len(right)))
+        fit = iterate(system, state, _STOP)
+        if not fit.converged:
+            raise NotConvergedError(
+                f"the genetic level did not converge in {fit.rounds} rounds; use the method `mtedc`"
+            )
+        system.residual(fit.x, residual := np.empty(len(right)))
+        return fit.x, residual
+
+
+class _Shift:
+    """The equations of one h."""
+
+    def __init__(self, animals: _WeightedAnimals, right: np.ndarray) -> None:
+        self._animals, self._right, self._square = animals, right, max(vectors.dot(right, right), 1e-300)
+
+    def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
+        self._animals.relationship.multiply(x[:, None], out[:, None])
+        out += self._animals.weights * x
+        return vectors.dot(x, out)
+
+    def residual(self, x: np.ndarray, out: np.ndarray) -> None:
+        self.multiply(x, out)
+        np.subtract(self._right, out, out=out)
+
+    def precondition(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
+        energy, sums = self._animals.sweep.up(r[:, None], z[:, None])
+        return energy, self._animals.sweep.down(z[:, None], np.zeros_like(sums))
+
+    def relative_residual(self, r: np.ndarray) -> float:
+        return float(np.sqrt(vectors.dot(r, r) / self._square))

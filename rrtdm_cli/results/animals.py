@@ -1,0 +1,46 @@
+"""Read back what `peddys` wrote. Everything is by row of its pedigree."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from rrtdm_cli.pedigree.pedigree import Pedigree
+from rrtdm_cli.results.job import Job
+from rrtdm_cli.storage.arrays import load_arrays
+
+
+def pedigree_file(job: Job) -> Path:
+    return job.folder("peddys") / "pedigree.parquet"
+
+
+def groups_file(job: Job) -> Path:
+    return job.folder("peddys") / "groups.parquet"
+
+
+def load_pedigree(job: Job) -> Pedigree:
+    return load_arrays(job.folder("peddys") / "numbers", Pedigree)
+
+
+def pedigree_column(job: Job, name: str) -> pa.ChunkedArray:
+    return pq.read_table(pedigree_file(job), columns=[name])[name]
+
+
+def load_animals(job: Job) -> pa.ChunkedArray:
+    """The IDs."""
+    return pedigree_column(job, "animal")
+
+
+def load_males(job: Job) -> np.ndarray:
+    return pc.equal(pedigree_column(job, "sex"), "M").fill_null(False).to_numpy()
+
+
+def load_birth_years(job: Job) -> np.ndarray:
+    """As given, and not as inferred for the groups; -1 for none."""
+    return pedigree_column(job, "birth_year").fill_null(-1).to_numpy()
+
+
+def load_group_names(job: Job) -> pa.Table:
+    return pq.read_table(groups_file(job), columns=["group"])

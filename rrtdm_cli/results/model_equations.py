@@ -1,0 +1,59 @@
+"""A model's equations, from the folders of `params` and `datum`."""
+
+import numpy as np
+
+from rrtdm_cli.cluster.core_sharing import on_this_machine
+from rrtdm_cli.cluster.ranks import ALONE, Ranks
+from rrtdm_cli.equations.genetic_prior import GeneticPrior
+from rrtdm_cli.equations.operator import Equations, make_equations
+from rrtdm_cli.equations.packed import Datum, release_set_up
+from rrtdm_cli.equations.packing.rank_shares import take_share
+from rrtdm_cli.errors import InputError
+from rrtdm_cli.machine.memory import require_memory
+from rrtdm_cli.machine.process_memory import give_back_memory
+from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
+from rrtdm_cli.results.covariances import load_covariances
+from rrtdm_cli.results.job import Entries, Job
+from rrtdm_cli.results.packed_records import load_datum
+from rrtdm_cli.solvers.definedness import nearly_dependent_effects
+from rrtdm_cli.solvers.footprint import solver_bytes
+
+
+def equation_settings(job: Job) -> Entries:
+    """What the equations depend on, beside `params` and `datum`."""
+    groups = job.config.pedigree.groups
+    settings = {f"models.{job.name}.{key}": getattr(job.model, key) for key in ("traits", "effects")}
+    return settings | {"time": job.config.time, "pedigree.groups.variance": groups.variance if groups else None}
+
+
+def group_variance(config: Config) -> float:
+    variance = config.pedigree.groups.variance if config.pedigree.groups else 1.0
+    return np.inf if variance == "fixed" else variance
+
+
+def load_prior(job: Job, datum: Datum) -> GeneticPrior:
+    return PedigreePrior(datum.families, group_variance(job.config), datum.large)
+
+
+def load_equations(job: Job, ranks: Ranks = ALONE) -> Equations:
+    """Refuses a model that the memory will not hold."""
+    structure, datum = job.structure, load_datum(job)
+    if ranks.count > (cows := len(datum.records.cow_node)):
+        raise InputError(f"{job.config.file}: models.{job.name}: {ranks.count} ranks for {cows} cows; start fewer")
+    datum = take_share(datum, structure, ranks)
+    release_set_up(datum)
+    give_back_memory()
+    equations = make_equations(structure, load_covariances(job), datum, load_prior(job, datum))
+    for effect in nearly_dependent_effects(equations.design):
+        raise InputError(
+            f"{job.config.file}: models.{job.name}.effects.{effect}.basis: its terms are too nearly dependent to be "
+            "solved exactly; centre the covariates, or use fewer terms or a Legendre basis"
+        )
+    require_model_memory(job, sum(on_this_machine(ranks, solver_bytes(equations.design, datum))))
+    return equations
+
+
+def require_model_memory(job: Job, size: int) -> None:
+    cure = "use a larger machine, or fewer traits, terms or years"
+    require_memory(size, f"{job.config.file}: models.{job.name}", cure)

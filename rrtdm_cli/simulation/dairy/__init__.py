@@ -1,0 +1,1 @@
+"""A dairy population, with herds, selection and test days."""

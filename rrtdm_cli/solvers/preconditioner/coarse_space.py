@@ -1,0 +1,50 @@
+"""The coarse space: W(W′CW)⁺W′, for the sums that span the country."""
+
+import numpy as np
+
+from rrtdm_cli.equations.design import Block
+from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.equations.projection import project
+from rrtdm_cli.solvers.inverses import SemidefiniteSolver
+from rrtdm_cli.solvers.preconditioner.level_sums import Sums, national_sums
+from rrtdm_cli.solvers.preconditioner.stepped_curves import Steps, nests
+
+
+class Coarse:
+    def __init__(
+        self, curved: Equations, steps: dict[str, Steps], blocks: tuple[Block, ...], cohort: np.ndarray | None
+    ) -> None:
+        """`curved` and `steps` are from `with_curves`; `blocks` are the real ones. No `cohort`, no genetic sums."""
+        design, datum = curved.design, curved.datum
+        sums = {design.genetic: np.zeros(design.genetic.levels, np.int32) if cohort is None else cohort}
+        self._ranks, counts = datum.ranks, {}
+        for block in design.blocks:
+            name = block.effects[0]
+            within, places = nests(datum, name) if name in steps else None, datum.places[name]
+            whole = national_sums(datum, name, block.size, design.genetic.size, within)
+            sums[block], counts[block] = places.halo.local(whole), int(whole.max(initial=-1)) + 1
+        held = design.genetic.size if cohort is None else 0
+        self._solver = SemidefiniteSolver(project(curved, sums)[held:, held:], self._ranks)
+        self._blocks = [
+            (real, steps.get(real.effects[0]), Sums(sums[block], block.size, counts[block]))
+            for real, block in zip(blocks, design.blocks, strict=True)
+        ]
+
+    def apply(self, r: np.ndarray, z: np.ndarray, by_cohort: np.ndarray) -> tuple[float, np.ndarray]:
+        """Add the levels' corrections to z. Returns the energy, and the corrections for the cohorts' sums of r."""
+        totals = [by_cohort]
+        totals += [sums.add_up(steps.add_up(one.of(r)) if steps else one.of(r)) for one, steps, sums in self._blocks]
+        right = np.concatenate([total.ravel() for total in totals])
+        self._ranks.add_up(right)
+        solution = self._solver.solve(right)
+        parts = np.split(solution, np.cumsum([total.size for total in totals[:-1]], dtype=int))
+        corrections: list[np.ndarray] = [part.reshape(total.shape) for part, total in zip(parts, totals, strict=True)]
+
+        for (block, steps, sums), correction in zip(self._blocks, corrections[1:], strict=True):
+            if steps is None:
+                sums.spread(correction, block.of(z))
+            else:
+                curves = np.zeros((steps.curves, correction.shape[-1]))
+                sums.spread(correction, curves)
+                steps.spread(curves, block.of(z))
+        return float(right @ solution), corrections[0]

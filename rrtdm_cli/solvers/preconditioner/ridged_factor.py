@@ -1,0 +1,70 @@
+"""A sparse factor as a preconditioner.
+
+A ridge makes singular equations definite. Unlike a test for zero pivots it drops nothing: a direction that is flatter
+than the ridge is left for the rounds to find.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy import sparse
+
+from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.equations.orthonormal_curves import orthonormal_scale
+from rrtdm_cli.solvers.allowance import Allowance
+from rrtdm_cli.solvers.direct.cholesky import Factor, checked_write_out
+from rrtdm_cli.solvers.direct.elimination import Elimination, eliminate
+
+# Of the diagonal; the second is for when rounding undoes the first. A smaller one blows up the residual's rounding.
+_RIDGES = (1e-9, 1e-6)
+_MOST_OPERATIONS = 5e12  # a few minutes
+
+
+class NoFactorError(Exception):
+    """It would take too long, or does not exist."""
+
+
+class RidgedFactor:
+    def __init__(self, matrix: sparse.csr_array, plan: Elimination, diagonal: np.ndarray, scale: sparse.csr_array):
+        """`matrix` is S′CS for the `scale` S. `diagonal` sets the ridge, and is 0 for unknowns that have a prior."""
+        self._scale, unused = scale, np.flatnonzero(matrix.diagonal() + diagonal <= 0)
+        for ridge in _RIDGES:
+            with suppress(np.linalg.LinAlgError):
+                self._factor = Factor(sparse.csr_array(matrix + sparse.diags_array(ridge * diagonal)), plan, unused)
+                return
+        raise NoFactorError("the equations are singular to working precision")
+
+    def solve(self, r: np.ndarray) -> np.ndarray:
+        return self._scale @ self._factor.solve(self._scale.T @ r)
+
+
+def checked_plan(
+    links: sparse.csr_array, sizes: np.ndarray, most_operations: float, allowance: Allowance
+) -> Elimination:
+    plan = eliminate(links, sizes, allowance)
+    if plan.operations > max(most_operations, _MOST_OPERATIONS):
+        raise NoFactorError(f"the factor would take {plan.operations:.0e} operations")
+    return plan
+
+
+class WholeFactor:
+    """Of all the equations, with nothing absorbed. It leaves a round or two to do."""
+
+    def __init__(self, equations: Equations, allowance: Allowance) -> None:
+        explicit = checked_write_out(equations, allowance)
+        plan = checked_plan(explicit.links, explicit.level_sizes, 0, allowance)
+        scale = orthonormal_scale(equations, list(explicit.blocks))
+        design = explicit.design @ scale
+        matrix = sparse.csr_array(design.T.tocsr() @ (explicit.precision @ design) + explicit.prior)
+        self._genetic = equations.design.genetic
+        no_prior = explicit.prior.diagonal() == 0
+        self._genetic.of(no_prior)[: equations.prior.fixed_groups] = True
+        self._factor = RidgedFactor(matrix, plan, matrix.diagonal() * no_prior, scale[: len(equations)])
+
+    def apply(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
+        z[:] = self._factor.solve(r)
+        return float(r @ z), greatest_length(self._genetic.of(z))
+
+
+def greatest_length(rows: np.ndarray) -> float:
+    return float(np.sqrt(np.einsum("ij,ij->i", rows, rows).max(initial=0)))

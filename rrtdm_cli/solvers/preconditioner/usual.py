@@ -1,0 +1,122 @@
+"""An approximate inverse of the equations: the pedigree sweep, diagonal blocks, herd sums and the coarse space."""
+
+import numpy as np
+
+from rrtdm_cli.equations.design import Block
+from rrtdm_cli.equations.diagonal import diagonal_blocks, genetic_information
+from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.equations.orthonormal_curves import has_curves
+from rrtdm_cli.solvers.inverses import pseudo_inverses, times_blocks
+from rrtdm_cli.solvers.preconditioner.coarse_space import Coarse
+from rrtdm_cli.solvers.preconditioner.herd_factors import HerdFactors
+from rrtdm_cli.solvers.preconditioner.level_sums import Sums, cohorts, herd_sums
+from rrtdm_cli.solvers.preconditioner.pedigree_sweep import Sweep
+from rrtdm_cli.solvers.preconditioner.short_curves import ShortCurves
+from rrtdm_cli.solvers.preconditioner.stepped_curves import Steps, with_curves
+
+# The corrections overlap, and at full weight would overshoot together. These weights took the fewest rounds.
+_LEVEL_WEIGHT = 1.2
+_HERD_WEIGHT = 0.4
+
+
+class Preconditioner:
+    def __init__(self, equations: Equations, herd_factors: HerdFactors | None = None) -> None:
+        """`herd_factors` take the place of their blocks' diagonals and herd sums."""
+        datum, self._genetic = equations.datum, equations.design.genetic
+        self._ranks, families = datum.ranks, datum.families
+        self._cohort = families.halo.local(cohorts(datum, self._genetic.size))
+        curved, steps = with_curves(equations)
+        self._coarse = Coarse(curved, steps, equations.design.blocks, self._cohort)
+        self._levels = _Levels(equations, curved, steps, herd_factors)
+        self._sweep = Sweep(equations.prior.pedigree, genetic_information(equations), self._cohort)
+
+    def apply(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
+        """z = M⁻¹r. Returns r′z, and the greatest length of an animal's z."""
+        energy, by_cohort = self._sweep.up(self._genetic.of(r), self._genetic.of(z))
+        energy += self._levels.apply(r, z)
+        coarse_energy, corrections = self._coarse.apply(r, z, by_cohort)
+        longest = self._sweep.down(self._genetic.of(z), corrections)
+        return self._ranks.sum(energy) + coarse_energy, self._ranks.max(longest)
+
+    @property
+    def too_short_curves(self) -> dict[Block, np.ndarray]:
+        """The levels that keep a direction of their fixed curve at its start."""
+        return {block: one.short_curves.too_short for block, one in self._levels.diagonals.items() if one.short_curves}
+
+    def correct_trends(self, r: np.ndarray, x: np.ndarray) -> None:
+        """Solve the coarse space alone, and add that to x."""
+        sums = Sums(self._cohort, self._genetic.size)
+        sums.spread(self._coarse.apply(r, x, sums.add_up(self._genetic.of(r)))[1], self._genetic.of(x))
+
+
+class LevelPreconditioner:
+    """For the equations with the genetic effects held. Their part of z is 0."""
+
+    def __init__(self, equations: Equations, coarse: bool = True) -> None:
+        curved, steps = with_curves(equations) if coarse else (equations, {})
+        self._genetic, self._levels = equations.design.genetic, _Levels(equations, curved, steps)
+        self._coarse = Coarse(curved, steps, equations.design.blocks, None) if coarse else None
+
+    def apply(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
+        self._genetic.of(z).fill(0)
+        energy = self._levels.apply(r, z)
+        return energy + (self._coarse.apply(r, z, np.empty(0))[0] if self._coarse else 0.0), 0.0
+
+
+class _Levels:
+    """Every block but the genetic one, each on its own."""
+
+    def __init__(
+        self, equations: Equations, curved: Equations, steps: dict[str, Steps], factors: HerdFactors | None = None
+    ) -> None:
+        blocks = [block for block in equations.design.blocks if not (factors and block in factors.blocks)]
+        self.diagonals, self._factors = {block: _Diagonals(equations, block) for block in blocks}, factors
+        self._curves = [
+            (
+                equations.design.block_of(effect),
+                one,
+                _Diagonals(curved, curved.design.block_of(effect), with_short=False),
+            )
+            for effect, one in steps.items()
+        ]
+
+    def apply(self, r: np.ndarray, z: np.ndarray) -> float:
+        energy = sum(diagonals.apply(block.of(r), block.of(z)) for block, diagonals in self.diagonals.items())
+        energy += self._factors.apply(r, z, _LEVEL_WEIGHT) if self._factors else 0.0
+        for block, steps, diagonals in self._curves:
+            summed = steps.add_up(block.of(r))
+            correction = np.empty_like(summed)
+            energy += diagonals.apply(summed, correction)
+            steps.spread(correction, block.of(z))
+        return energy
+
+
+class _Diagonals:
+    """The inverse diagonal blocks of a block's levels, and of ever larger sums of them within herds."""
+
+    def __init__(self, equations: Equations, block: Block, with_short: bool = True) -> None:
+        """Curves that stand for steps need no short directions, as each step has its own diagonal."""
+        blocks = diagonal_blocks(equations, block)
+        self.short_curves = (
+            ShortCurves(equations, block, blocks) if with_short and has_curves(equations, block) else None
+        )
+        self._inverses = [pseudo_inverses(blocks)]
+        self._inverses[0] *= _LEVEL_WEIGHT
+        self._steps: list[Sums] = []  # each sums the rows of the one before
+        finer = np.arange(block.levels, dtype=np.int32)
+        for sum_of_level in herd_sums(equations.datum.places[block.effects[0]]):
+            step = np.empty(len(self._inverses[-1]), np.int32)
+            step[finer] = sum_of_level
+            self._steps.append(Sums(step, block.size))
+            self._inverses.append(_HERD_WEIGHT * pseudo_inverses(diagonal_blocks(equations, block, sum_of_level)))
+            finer = sum_of_level
+
+    def apply(self, r: np.ndarray, z: np.ndarray, depth: int = 0) -> float:
+        energy = times_blocks(self._inverses[depth], r, z)
+        energy += self.short_curves.add(r, z) if self.short_curves and not depth else 0.0
+        if depth < len(self._steps):
+            summed = self._steps[depth].add_up(r)
+            correction = np.empty_like(summed)
+            energy += self.apply(summed, correction, depth + 1)
+            self._steps[depth].spread(correction, z)
+        return energy

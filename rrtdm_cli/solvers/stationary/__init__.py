@@ -1,0 +1,1 @@
+"""The papers' own iterations: Gauss-Seidel and the two steps."""

@@ -1,0 +1,1 @@
+"""The parts of the stage `export` that go beyond one model's table."""

@@ -1,0 +1,1 @@
+"""The stages that `rrtdm run` leaves out."""

@@ -1,1 +1,0 @@
-"""Gather the report's chapters from the stages' folders."""

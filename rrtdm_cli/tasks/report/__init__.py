@@ -1,0 +1,1 @@
+"""Gather what the report shows, chapter by chapter."""

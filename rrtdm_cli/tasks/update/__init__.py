@@ -1,0 +1,1 @@
+"""Solve some herds anew between evaluations."""
