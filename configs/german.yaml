@@ -3,7 +3,7 @@
 #
 # The effects and the weights (their Table 2) are the paper's. It gives no covariances or class limits, so those here
 # are ILLUSTRATIVE: replace them with your population's. The paper adjusts yields for herd variance, but gives
-# no formula; docs/models.md has ours.
+# no formula; docs/herd-variance.md has ours.
 version: 1
 output: results
 

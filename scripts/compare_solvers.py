@@ -1,4 +1,4 @@
-"""The figures of docs/solvers.md and docs/clusters.md, for one model of any evaluation.
+"""The figures of docs/accuracy.md and docs/clusters.md, for one model of any evaluation.
 
     python scripts/compare_solvers.py FILE MODEL [--table-2] [--ranks N] [--set KEY.PATH=VALUE ...]
 
