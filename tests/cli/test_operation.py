@@ -80,7 +80,7 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(terminal):
     script = """
 import time
 from rrtdm_cli import progress
-from rrtdm_cli.cli.logs import logging_session
+from rrtdm_cli.cli.process.logs import logging_session
 progress.SECONDS_BETWEEN_LINES = 0
 with logging_session(), progress.progress("prep", 2, "rows") as advance:
     time.sleep(0.6)

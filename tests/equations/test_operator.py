@@ -28,7 +28,7 @@ def twins(request, tmp_path_factory):
     seed, large = request.param
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(threads, "part_count", lambda length, least: 4)
-        patch.setattr("rrtdm_cli.stages.datum.is_large", lambda *_: large)
+        patch.setattr("rrtdm_cli.equations.packing.sorting.is_large", lambda *_: large)
         job, equations = packed(case := random_case(seed), tmp_path_factory.mktemp("case"))
     assert len(equations.datum.records.parts) > 1 and len(equations.datum.families.parts) > 1
     return equations, *absorbed_equations(job, equations, DenseModel(case))
