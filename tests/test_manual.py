@@ -37,13 +37,17 @@ def users_folder(rrtdm, tmp_path_factory):
     folder = tmp_path_factory.mktemp("manual")
     rrtdm("simulate", "--cows", 150, folder)
     text = (file := folder / "evaluation.yaml").read_text()
-    model = text.partition("\n  milk:\n")[2]
-    file.write_text(text + "".join(f"  {name}:\n{model.replace('quadratic', name)}" for name in ("fat", "scs")))
+    model, records = text.partition("\n  milk:\n")[2], pq.read_table(folder / "records.parquet")
+    for name in ("fat", "scs"):
+        text += f"  {name}:\n{model.replace('quadratic', name).replace('[milk]', f'[{name}]').replace('{milk:', '{' + name + ':')}"
+        records = records.append_column(name, records["milk"])
+    file.write_text(text)
+    pq.write_table(records, folder / "records.parquet")
     rrtdm("run", file, "--model", "milk", "--set", "export.blupf90=true", "--output", folder / "august/results")
     rrtdm("run", file)
     shutil.copytree(folder / "august/results/export/milk/blupf90", folder, dirs_exist_ok=True)
     shutil.copy(folder / "blupf90.par", folder / "renf90.par")
-    records, pedigree = (pq.read_table(folder / f"{name}.parquet") for name in ("records", "pedigree"))
+    pedigree = pq.read_table(folder / "pedigree.parquet")
     for name, table in {"records": records, "animals": pedigree, "new-test-days": records[:5]}.items():
         pyarrow.csv.write_csv(table, folder / f"{name}.csv")
     (folder / "published.txt").write_text("4\n1 3\n0 0 2\n0 0 0 1\n0 0 0 0 1\n")

@@ -126,7 +126,11 @@ def test_the_whole_factor_all_but_inverts(twins):
     assert_close(c @ z, b, 1e-6)
 
 
-@pytest.mark.parametrize("kind", [Preconditioner, ThoroughPreconditioner])
+def thorough(equations):
+    return ThoroughPreconditioner(equations, MemoryGuard("m", "cure"))
+
+
+@pytest.mark.parametrize("kind", [Preconditioner, thorough])
 def test_the_preconditioner_is_symmetric_and_positive(twins, kind):
     equations, c, _ = twins
     preconditioner = kind(equations)

@@ -184,10 +184,10 @@ def test_a_tree_of_levels_is_counted_without_fill(seed, count, size):
 
 def test_auto_takes_exact_while_the_factor_is_small_whatever_is_installed(rrtdm, tmp_path, monkeypatch):
     file = random_case(0, animals=300).write(tmp_path)
-    exact, adjusted = (run(rrtdm, file, f"method={method}")[0] for method in ("exact", "adjusted"))
+    factored, adjusted = (run(rrtdm, file, f"method={method}")[0] for method in ("exact", "adjusted"))
     counted, count = [], exact.factor_size
     monkeypatch.setattr(exact, "factor_size", lambda *graph: counted.append(count(*graph)) or counted[-1])
-    assert np.array_equal(run(rrtdm, file)[0], exact) and results.manifest(file, "reliability")["method"] == "exact"
+    assert np.array_equal(run(rrtdm, file)[0], factored) and results.manifest(file, "reliability")["method"] == "exact"
 
     monkeypatch.setattr(elimination, "has_cholmod", lambda: False)
     monkeypatch.setattr(exact, "_OPERATIONS", counted[0][0] / 2)
