@@ -39,7 +39,7 @@ def users_folder(rrtdm, tmp_path_factory):
     text = (file := folder / "evaluation.yaml").read_text()
     model, records = text.partition("\n  milk:\n")[2], pq.read_table(folder / "records.parquet")
     for name in ("fat", "scs"):
-        text += f"  {name}:\n{model.replace('quadratic', name).replace('[milk]', f'[{name}]').replace('{milk:', '{' + name + ':')}"
+        text += f"  {name}:\n" + re.sub(r"quadratic|\bmilk\b", name, model)
         records = records.append_column(name, records["milk"])
     file.write_text(text)
     pq.write_table(records, folder / "records.parquet")
