@@ -1,7 +1,7 @@
 """Set the threads of rrtdm's kernels, of Arrow and of BLAS together, for a while."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 import pyarrow as pa
 
@@ -17,6 +17,9 @@ def using_threads(count: int | None) -> Iterator[None]:
         if not blas_is_held():
             import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
             from threadpoolctl import threadpool_limits
+
+            with suppress(ImportError):
+                import cvxopt.cholmod  # noqa: F401  (it brings a BLAS of its own)
 
             stack.enter_context(threadpool_limits(1))
         stack.callback(pa.set_cpu_count, arrows)
