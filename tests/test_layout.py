@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "rrtdm_cli"
-MATHEMATICS = ["variance", "proofs", "solvers", "equations", "records", "pedigree"]
+MATHEMATICS = ["variance", "proofs", "solvers", "equations", "genomics", "records", "pedigree"]
 ORDER = ["cli", "evaluation", "tasks", "runner", "stages", "results", "simulation", "exchange", *MATHEMATICS, "model"]
 ORDER += ["reader", "storage", "cluster", "kernels", "machine", "progress", "errors"]
 

@@ -13,6 +13,7 @@ from typing import Any
 from rrtdm_cli.progress import log
 
 _HERE = Path(__file__).parent
+SHARED_SOURCES = ("jit.py", "blocks.py")  # the only files that kernels in other files may call
 
 
 class KernelFiles:
@@ -48,7 +49,7 @@ def _say_compiling() -> None:
 
 def cache_folder() -> Path | None:
     """The first usable folder, named after the source of the helpers that kernels in other files call."""
-    source = b"".join(path.read_bytes() for path in sorted(_HERE.glob("*.py")))
+    source = b"".join((_HERE / name).read_bytes() for name in SHARED_SOURCES)
     name = f"kernels-{hashlib.sha256(source).hexdigest()[:12]}"
     for parent in _candidates():
         try:

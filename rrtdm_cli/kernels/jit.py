@@ -54,7 +54,7 @@ def inline(function: Function) -> Function:
     numba merges it, not LLVM, which would first shape its loops for unknown sizes and then leave them so.
 
     A cached kernel does not notice a change in another file, so it may call helpers from its own file and from
-    this package only. The cache's folder is named after this package's source.
+    `cache.SHARED_SOURCES` only, after which the cache's folder is named.
     """
     return cast(Function, numba.njit(inline="always", _nrt=False, **_OPTIONS)(function))
 

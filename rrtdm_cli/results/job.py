@@ -10,7 +10,7 @@ from rrtdm_cli.model.structure import Structure
 
 Entries = dict[str, Any]
 
-RUN_ONCE = ("prep", "peddys")  # the others run for each model
+RUN_ONCE = ("prep", "peddys", "genotypes")  # the others run for each model
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,10 @@ class Job:
     @property
     def structure(self) -> Structure:
         return self.config.structure(str(self.name))
+
+    @property
+    def is_genomic(self) -> bool:
+        return self.config.is_genomic(self.name)
 
     def folder(self, stage: str) -> Path:
         """A stage's finished folder."""

@@ -8,6 +8,7 @@ STAGES = (
     ("prep", "Read, check and edit the records and the pedigree."),
     ("params", "Check the covariances, and tabulate heritability by day."),
     ("peddys", "Order the pedigree; find inbreeding and groups."),
+    ("genotypes", "Read, check and pack the genotypes."),
     ("datum", "Renumber and pack the records for iteration."),
     ("solve", "Solve the mixed model equations."),
     ("reliability", "Find the reliability of every published value."),

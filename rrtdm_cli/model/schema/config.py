@@ -7,6 +7,7 @@ from pydantic import Field, PrivateAttr, model_validator
 
 from rrtdm_cli.model.schema.consistency import model_faults
 from rrtdm_cli.model.schema.estimate import Estimate
+from rrtdm_cli.model.schema.genotypes import GenotypeSource
 from rrtdm_cli.model.schema.inputs import PedigreeSource, Records
 from rrtdm_cli.model.schema.models import Model
 from rrtdm_cli.model.schema.proofs import Deregression, Reliability, YieldDeviations
@@ -33,6 +34,7 @@ class Config(Section):
     output: str = "results"
     records: Records | None = None
     pedigree: PedigreeSource
+    genotypes: GenotypeSource | None = None
     time: Time | None = None
     parities: Annotated[int, Field(ge=1, le=100)] | None = None
     later_parities: Literal["reject", "last"] = "reject"
@@ -55,6 +57,11 @@ class Config(Section):
         for name, model in self.models.items():
             for fault in model_faults(model, self.parities, self.time.range if self.time else None):
                 raise ValueError(f"models.{name}.{fault}")
+            if self.is_genomic(name) and self.pedigree.groups and self.pedigree.groups.variance == "fixed":
+                raise ValueError(
+                    "pedigree.groups.variance: fixed groups have no relationships to blend the genotypes with; "
+                    "give them a variance, such as 1"
+                )
         for name, entry in self.deregress.items():
             if entry.file is None and name not in self.models:
                 raise ValueError(f"deregress.{name}: there is no such model; name it after one, or give it `proofs`")
@@ -70,6 +77,10 @@ class Config(Section):
     def path(self, name: str) -> Path:
         """A path of the parameter file, which is relative to it."""
         return self._file.parent / name
+
+    def is_genomic(self, name: str | None) -> bool:
+        model = self.models.get(str(name))
+        return bool(self.genotypes and model and model.genomic and model.effects_of("genetic"))
 
     def structure(self, name: str) -> Structure:
         return Structure(self.models[name], self.parities or 1, self.time.range if self.time else None)

@@ -94,6 +94,7 @@ class Model(Section):
     expressions: dict[Name, Expression] = Field(default_factory=dict)
     contemporary_group: str | None = None
     base: Base | None = None
+    genomic: bool = True  # if the file has `genotypes`
     bend: Columns = Field(default_factory=list)  # keys of `covariances`, or `residual`
     rank: dict[str, Annotated[int, Field(ge=1)]] = Field(default_factory=dict)
     herd_variance: HerdVariance | None = None

@@ -1,0 +1,1 @@
+"""Packed genotypes, their checks and products, and the single-step prior."""
