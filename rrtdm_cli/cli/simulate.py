@@ -9,6 +9,7 @@ from rrtdm_cli.cli.options import quiet_option, threads_option
 from rrtdm_cli.cli.process.logs import set_quiet
 
 _KINDS = ("german", "canadian", "growth", "survival")
+_MARKERS = 45_000
 
 
 @click.command()
@@ -23,6 +24,10 @@ _KINDS = ("german", "canadian", "growth", "survival")
     metavar="LOW HIGH",
     help="Spread the herds' standard deviations between these multiples of the model's.",
 )
+@click.option("--genotyped", type=click.IntRange(min=10), metavar="N", help="Bulls, cows and calves with genotypes.")
+@click.option(
+    "--markers", type=click.IntRange(100, 200_000), metavar="M", help=f"On their chip.  [default: {_MARKERS}]"
+)
 @threads_option
 @quiet_option
 def simulate(
@@ -32,19 +37,29 @@ def simulate(
     until: datetime | None,
     kind: str,
     herd_sd: tuple[float, float] | None,
+    genotyped: int | None,
+    markers: int | None,
     threads: int | None,
     quiet: bool,
 ) -> None:
     """Breed a population; write its data and true values."""
     from rrtdm_cli.kernels.thread_limits import using_threads
     from rrtdm_cli.simulation import files
+    from rrtdm_cli.simulation.genome.genotyping import Genotyping
 
     set_quiet(quiet)
     if kind != "german" and (until or herd_sd):
         raise click.UsageError("--until and --herd-sd go with --kind german only; leave them out")
+    if kind != "german" and (genotyped or markers):
+        raise click.UsageError("--genotyped and --markers go with --kind german only; leave them out")
+    if markers and not genotyped:
+        raise click.UsageError("--markers needs animals to genotype; add --genotyped N")
+    if genotyped and genotyped > cows:
+        raise click.UsageError(f"--genotyped {genotyped} is more than --cows {cows}; genotype fewer, or raise --cows")
+    genotyping = Genotyping(genotyped, markers or _MARKERS) if genotyped else None
     with using_threads(threads):
         if kind == "german":
-            files.simulate(folder, cows, seed, until.date() if until else None, herd_sd or (1, 1))
+            files.simulate(folder, cows, seed, until.date() if until else None, herd_sd or (1, 1), genotyping)
         else:
             from rrtdm_cli.simulation.kinds import simulate_kind
 

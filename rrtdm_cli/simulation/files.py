@@ -16,32 +16,51 @@ from rrtdm_cli.progress import log, progress
 from rrtdm_cli.simulation.dairy import design
 from rrtdm_cli.simulation.dairy.identities import animal_ids
 from rrtdm_cli.simulation.dairy.parameter_file import HEADING, parameter_file
-from rrtdm_cli.simulation.dairy.population import Population, breed
+from rrtdm_cli.simulation.dairy.population import Population, breed, breed_with_loci
 from rrtdm_cli.simulation.dairy.records import Recording
+from rrtdm_cli.simulation.genome.genotyping import Genotyping
+from rrtdm_cli.simulation.genome.plink_files import write_bed, write_bim, write_fam
 
 PARAMETERS, RECORDS, PEDIGREE, TRUTH = "evaluation.yaml", "records.parquet", "pedigree.parquet", "truth.parquet"
 HERDS = "true_herds.parquet"
+BED, BIM, FAM = "chips.bed", "chips.bim", "chips.fam"
 _ANIMALS_A_BLOCK = 1 << 18
 _REPETITIVE = ["herd", "region", "parity", "calving_date", "age_class", "calving_interval", "test_date", "scheme"]
 
 
 def simulate(
-    folder: Path, cows: int, seed: int, until: date | None = None, herd_sd: tuple[float, float] = (1, 1)
+    folder: Path,
+    cows: int,
+    seed: int,
+    until: date | None = None,
+    herd_sd: tuple[float, float] = (1, 1),
+    genotyping: Genotyping | None = None,
 ) -> None:
     """With `until`, the files are those that the same population would have had on that day."""
     last_day = design.LAST_DAY if until is None else (until - date(1970, 1, 1)).days
     if last_day < design.FIRST_DAY + 365:
         raise InputError(f"--until {until}: records begin in {design.FIRST_YEAR}; choose a day in a later year")
     varied = herd_sd != (1, 1)
-    with drafting(folder, [PARAMETERS, RECORDS, PEDIGREE, TRUTH, *[HERDS] * varied]) as drafts:
+    names = [PARAMETERS, RECORDS, PEDIGREE, TRUTH, *[HERDS] * varied, *[BED, BIM, FAM] * bool(genotyping)]
+    with drafting(folder, names) as drafts:
         log.info("simulate: breeding %s cows and their ancestors", f"{cows:,}")
-        population = breed(cows, seed)
-        # Younger animals can have neither records nor progeny with records.
-        animals = int(np.searchsorted(population.animals.birth, last_day - design.YOUNGEST_CALVING, side="right"))
+        population = breed_with_loci(cows, seed, genotyping) if genotyping else breed(cows, seed)
+        # Younger animals can have neither records nor progeny with records, but they can have genotypes.
+        last_birth = last_day if genotyping else last_day - design.YOUNGEST_CALVING
+        animals = int(np.searchsorted(population.animals.birth, last_birth, side="right"))
+        if chips := population.chips:
+            genotyped = chips.genotyped[chips.genotyped < animals]
+            if not len(genotyped):
+                raise InputError(
+                    f"--until {until}: no genotyped animal is born yet; choose a later day, or genotype more"
+                )
+            write_fam(drafts[FAM], genotyped, population.animals.male)
+            write_bim(drafts[BIM], chips.genome)
+            write_bed(drafts[BED], chips, len(genotyped))
         starts = range(0, animals, _ANIMALS_A_BLOCK)
         blocks = [slice(start, min(start + _ANIMALS_A_BLOCK, animals)) for start in starts]
         recording = Recording.of(population, last_day, herd_sd)
-        drafts[PARAMETERS].write_text(parameter_file(cows, seed), encoding="utf-8")
+        drafts[PARAMETERS].write_text(parameter_file(cows, seed, BED if chips else None), encoding="utf-8")
         records = _write(
             drafts[RECORDS], "cows", recording.records, recording.blocks(), ["animal", "milk", *_REPETITIVE]
         )

@@ -15,6 +15,8 @@ FIRST_DAY = int(np.datetime64(f"{FIRST_YEAR}-01-01").astype(int))
 LAST_DAY = int(np.datetime64(f"{FIRST_YEAR + YEARS - 1}-12-31").astype(int))
 FOUNDING_YEAR = 1988
 YOUNGEST_CALVING = 670  # days of age
+OLDEST_PARENT = 8  # in years of birth
+POLYGENIC = 0.2  # the share of the genetic covariance that is not from loci, where there are any
 
 GROUP_YEARS = [FOUNDING_YEAR, 1996, 2001, 2005, 2008, 2011, 2014, 2017, 2020]
 SEASON_MONTHS = [1, 5, 9]

@@ -11,7 +11,8 @@ def heading(count: int, seed: int, unit: str) -> str:
     return f"{HEADING} for {count:,} {unit}, with seed {seed}. The true breeding values are in truth.parquet."
 
 
-def parameter_file(cows: int, seed: int) -> str:
+def parameter_file(cows: int, seed: int, chips: str | None = None) -> str:
+    genotypes = f"\ngenotypes: {{file: {chips}}}\n" if chips else ""
     blocks = variance_blocks()
     weights = ", ".join(f"{scheme}: {weight}" for scheme, weight in design.SCHEME_WEIGHTS.items())
     days = [design.FIRST_DIM, design.LAST_DIM]
@@ -31,7 +32,7 @@ records:
 pedigree:
   file: pedigree.parquet
   groups: {{years: {design.GROUP_YEARS}, variance: 1}}
-
+{genotypes}
 time: {{column: dim, range: {days}}}
 parities: {design.PARITIES}
 

@@ -11,6 +11,7 @@ from rrtdm_cli.simulation.dairy.design import (
     MEAN_CURVES,
     PARITIES,
     PERIOD_YEARS,
+    POLYGENIC,
     REGIONS,
     SEASON_MONTHS,
     curve_columns,
@@ -19,6 +20,9 @@ from rrtdm_cli.simulation.dairy.genetics import breeding_values
 from rrtdm_cli.simulation.dairy.herds import Cows, Herds, draw_cows, draw_herds
 from rrtdm_cli.simulation.dairy.identities import animal_ids
 from rrtdm_cli.simulation.dairy.selection import Matings, mate
+from rrtdm_cli.simulation.genome.chips import Chips
+from rrtdm_cli.simulation.genome.genotyping import Genotyping, choose_genotyped, with_calves
+from rrtdm_cli.simulation.genome.loci import Descent, draw_genome
 
 _CURVE_CLASSES = {
     "parity": PARITIES,
@@ -39,6 +43,7 @@ class Population:
     matings: Matings
     breeding_values: np.ndarray  # animals × coefficients
     fixed_curves: np.ndarray  # an axis for each of `curve_columns`, then the terms
+    chips: Chips | None = None
 
     def pedigree(self, block: slice) -> pa.Table:
         male = self.animals.male
@@ -62,6 +67,22 @@ def breed(cows: int, seed: int, genetic: np.ndarray = GENETIC) -> Population:
     parents = np.column_stack([matings.sire, matings.dam])
     values = breeding_values(parents, matings.mendelian_draw, genetic, animals.cohorts(), random)
     return Population(seed, herds, recorded, animals, matings, values, _fixed_curves(cows, random))
+
+
+def breed_with_loci(cows: int, seed: int, genotyping: Genotyping) -> Population:
+    random = np.random.default_rng(seed)
+    herds = draw_herds(cows, random)
+    recorded = draw_cows(herds, random)
+    animals = with_calves(trace_dams(recorded, random), genotyping.calves, random)
+    genome, cohorts = draw_genome(genotyping.markers, seed), animals.cohorts()
+    descent = Descent(genome, cohorts)
+    matings = mate(animals, random, descent)
+    values, donors = descent.values, descent.donors
+    del descent  # its haplotypes are the largest array of all
+    parents = np.column_stack([matings.sire, matings.dam])
+    values += breeding_values(parents, matings.mendelian_draw, POLYGENIC * GENETIC, cohorts, random)
+    chips = Chips.of(genome, choose_genotyped(animals, genotyping), donors, cohorts)
+    return Population(seed, herds, recorded, animals, matings, values, _fixed_curves(cows, random), chips)
 
 
 def _fixed_curves(cows: int, random: np.random.Generator) -> np.ndarray:

@@ -9,7 +9,8 @@ import numpy as np
 
 from rrtdm_cli.pedigree.pedigree import UNKNOWN
 from rrtdm_cli.simulation.dairy.dams import Animals
-from rrtdm_cli.simulation.dairy.design import FIRST_YEAR, FOUNDING_YEAR, GENETIC, PERMANENT
+from rrtdm_cli.simulation.dairy.design import FIRST_YEAR, FOUNDING_YEAR, GENETIC, OLDEST_PARENT, PERMANENT, POLYGENIC
+from rrtdm_cli.simulation.genome.loci import Descent
 
 _BY_YOUNG_BULLS = 0.3
 _PROVEN_KEPT = 0.15
@@ -29,12 +30,14 @@ class Matings:
     superiority: np.ndarray  # a cow's first-lactation yield over her cohort's, in standard deviations
 
 
-def mate(animals: Animals, random: np.random.Generator) -> Matings:
+def mate(animals: Animals, random: np.random.Generator, descent: Descent | None = None) -> Matings:
+    """With `descent`, each cohort inherits its loci as it is born, and the Mendelian draw is the polygenic part's."""
     count, cohorts, male = len(animals.birth), animals.cohorts(), animals.male
     sire, dam = np.full(count, UNKNOWN, np.int32), animals.dam.copy()
     mendelian, permanent = random.standard_normal((2, count), np.float32)
-    # Near enough to the true first coefficient to select on: inbreeding is only known once all have been mated.
+    # The first coefficient's polygenic part, near enough to select on: inbreeding is only known once all are mated.
     merit, superiority = np.zeros((2, count), np.float32)
+    polygenic_variance = GENETIC[0, 0] * (POLYGENIC if descent else 1)
     recorded = np.zeros(count, bool)
     recorded[animals.of_cow] = True
     bulls = np.flatnonzero(male)
@@ -53,7 +56,7 @@ def mate(animals: Animals, random: np.random.Generator) -> Matings:
         daughters += np.bincount(by_bull, minlength=len(bulls))
         daughter_sum += np.bincount(by_bull, superiority[milking], len(bulls))
 
-        young, proven, cows = aged(2, 3), aged(5, 8), aged(3, 4)
+        young, proven, cows = aged(2, 3), aged(5, OLDEST_PARENT), aged(3, 4)
         young, proven, cows = young[male[young]], proven[male[proven]], cows[~male[cows]]
         proof = (daughter_sum / (daughters + _DAUGHTERS_FOR_HALF_TRUST))[np.searchsorted(bulls, proven)]
         proven = _best(proven, proof, _PROVEN_KEPT)
@@ -71,8 +74,9 @@ def mate(animals: Animals, random: np.random.Generator) -> Matings:
         parents = np.stack([sire[cohort], dam[cohort]])
         known = parents != UNKNOWN
         merit[cohort] = np.where(known, merit[parents], population_mean).mean(axis=0)
-        merit[cohort] += np.sqrt(GENETIC[0, 0] * (1 - known.sum(axis=0) / 4)) * mendelian[cohort]
-        if len(yields := merit[cohort] + np.sqrt(PERMANENT[0, 0]) * permanent[cohort]):
+        merit[cohort] += np.sqrt(polygenic_variance * (1 - known.sum(axis=0) / 4)) * mendelian[cohort]
+        genetic = merit[cohort] + descent.beget(year, parents.T)[:, 0] if descent else merit[cohort]
+        if len(yields := genetic + np.sqrt(PERMANENT[0, 0]) * permanent[cohort]):
             superiority[cohort] = (yields - yields.mean()) / deviation
         if len(mates := aged(1, 3)):
             population_mean = float(merit[mates].mean())

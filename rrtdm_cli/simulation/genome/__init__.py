@@ -1,0 +1,1 @@
+"""Chromosomes dropped through the dairy population: its loci, its markers and their files."""
