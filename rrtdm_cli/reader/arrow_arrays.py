@@ -16,6 +16,15 @@ def text_bytes(texts: pa.Array) -> np.ndarray:
     return np.frombuffer(data, np.uint8)[bounds[texts.offset] : bounds[texts.offset + len(texts)]]
 
 
+def line_ends(block: bytes) -> np.ndarray:
+    return np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n")) + 1
+
+
+def cut_at(block: bytes | np.ndarray, ends: np.ndarray) -> pa.Array:
+    """The texts up to each of the `ends`, without a copy."""
+    return pa.LargeStringArray.from_buffers(len(ends), pa.py_buffer(np.append(0, ends)), pa.py_buffer(block))
+
+
 def without(values: pa.Array, unwanted: pa.Array | np.ndarray) -> pa.Array:
     """Null where `unwanted` is true."""
     mask = pa.array(unwanted) if isinstance(unwanted, np.ndarray) else unwanted.fill_null(False)

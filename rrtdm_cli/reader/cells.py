@@ -12,7 +12,7 @@ from pyarrow import csv
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.progress import log
-from rrtdm_cli.reader.arrow_arrays import TEXT, flags, one_array, text_bytes, without
+from rrtdm_cli.reader.arrow_arrays import TEXT, cut_at, flags, line_ends, one_array, text_bytes, without
 from rrtdm_cli.reader.layout import CLOSING_LINE, Layout
 from rrtdm_cli.reader.table_format import BLANKS, TableFormat
 from rrtdm_cli.reader.text import count_byte
@@ -91,7 +91,7 @@ class CellCutter:
         return pc.if_else(closing, pa.scalar("\n", TEXT), rows)
 
     def _fixed(self, first_line: int, block: bytes, positions: Sequence[int]) -> tuple[list[pa.Array], np.ndarray]:
-        rows, spans = _rows(block, _line_ends(block)), list((self._form.fixed_width or {}).values())
+        rows, spans = cut_at(block, line_ends(block)), list((self._form.fixed_width or {}).values())
         lines = first_line + np.arange(len(rows))
         rows = self._without_closing_lines(rows, lines)
         if block.isascii():
@@ -148,8 +148,8 @@ class CellCutter:
 
     def _join_quoted_lines(self, first_line: int, block: bytes) -> tuple[pa.Array, np.ndarray]:
         """One text a row. A line end inside a quoted cell becomes a blank."""
-        ends = _line_ends(block)
-        rows = _rows(block, ends)
+        ends = line_ends(block)
+        rows = cut_at(block, ends)
         if b'"' not in block:
             return rows, first_line + np.arange(len(rows))
         mark = r"[ \t]" if self._layout.separator == BLANKS else re.escape(self._separator)
@@ -170,7 +170,7 @@ class CellCutter:
             joined[first:last] = True
         data = np.frombuffer(block, np.uint8).copy()
         data[ends[joined] - 1] = ord(" ")
-        return _rows(data, ends[~joined]), first_line + np.flatnonzero(np.append(True, ~joined[:-1]))
+        return cut_at(data, ends[~joined]), first_line + np.flatnonzero(np.append(True, ~joined[:-1]))
 
     def _evened(self, rows: pa.Array, lines: np.ndarray, quoted: bool) -> pa.Array:
         """The rows, each with exactly one cell for each name and a line end."""
@@ -219,11 +219,3 @@ def _has_loose_quotes(block: bytes) -> bool:
     """Arrow takes a quotation mark after a blank or a `=` for part of the cell."""
     data = np.frombuffer(block, np.uint8)
     return bool(np.any((data[1:] == ord('"')) & ((data[:-1] == ord(" ")) | (data[:-1] == ord("=")))))
-
-
-def _line_ends(block: bytes) -> np.ndarray:
-    return np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n")) + 1
-
-
-def _rows(block: bytes | np.ndarray, ends: np.ndarray) -> pa.Array:
-    return pa.LargeStringArray.from_buffers(len(ends), pa.py_buffer(np.append(0, ends)), pa.py_buffer(block))

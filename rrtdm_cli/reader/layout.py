@@ -13,6 +13,7 @@ from rrtdm_cli.reader.table_format import BLANKS, MAX_COLUMNS, Dialect, TableFor
 from rrtdm_cli.reader.text import text_blocks
 
 _SAMPLE_LINES = 200
+_WIDE_SAMPLE_LINES = 20
 # In order of trust: commas and blanks also occur inside cells.
 _SEPARATORS = ("\t", ";", "|", ",", BLANKS)
 
@@ -84,7 +85,7 @@ def find_layout(path: Path, form: TableFormat, expected: Collection[str], header
             top = min(line for line, cells in sample.items() if len(cells) > 1 or line == top)
             if form.header is False:
                 _check_not_names(path, form, sample, top, wanted)
-            return _checked(path, Layout(separator, [unnamed(k + 1) for k in range(width)], top, width, False))
+            return _checked(path, form, Layout(separator, [unnamed(k + 1) for k in range(width)], top, width, False))
         header = next((line for line, cells in sample.items() if line >= top and len(_filled(cells)) > 1), top)
     names = _filled([sample[header][0].removeprefix("#").strip(), *sample[header][1:]])
     if separator == BLANKS and not names[0]:
@@ -96,7 +97,7 @@ def find_layout(path: Path, form: TableFormat, expected: Collection[str], header
     if form.row_names or (form.row_names is None and one_more and _has_row_names_of_r(lines, header, rows, separator)):
         names, one_more = ["row_name", *names], False
     first, width = header + 1 + bool(ruled), max(_usual_width(rows), len(names))
-    return _checked(path, Layout(separator, names, first, width, True, lines[header], one_more))
+    return _checked(path, form, Layout(separator, names, first, width, True, lines[header], one_more))
 
 
 def _has_row_names_of_r(lines: dict[int, str], header: int, rows: Sample, separator: str) -> bool:
@@ -126,7 +127,7 @@ def _first_lines(path: Path, form: TableFormat) -> dict[int, str]:
                 is_aside = re.fullmatch(r'"?sep=."?\W*', line) or re.match(CLOSING_LINE, line)
                 if number > form.skip and line.strip() and not is_aside:
                     lines[number] = line
-                if len(lines) == _SAMPLE_LINES:
+                if len(lines) == (_WIDE_SAMPLE_LINES if form.wide else _SAMPLE_LINES):
                     return lines
     return lines
 
@@ -181,7 +182,7 @@ def _looks_like_names(sample: Sample, top: int) -> bool:
     return words == len(cells) > 1 and below.isdisjoint(cells)
 
 
-def _checked(path: Path, layout: Layout) -> Layout:
-    if layout.width > MAX_COLUMNS:
+def _checked(path: Path, form: TableFormat, layout: Layout) -> Layout:
+    if layout.width > MAX_COLUMNS and not form.wide:
         raise InputError(f"{path}: has {layout.width:,} columns; export at most {MAX_COLUMNS:,}")
     return layout

@@ -62,7 +62,7 @@ class TableFile:
             with self._reading_parquet():
                 self._metadata = pq.read_metadata(path)
                 self._fields = list(self._metadata.schema.to_arrow_schema())
-            if len(self._fields) > MAX_COLUMNS:
+            if len(self._fields) > MAX_COLUMNS and not form.wide:
                 raise InputError(f"{path}: has {len(self._fields):,} columns; export at most {MAX_COLUMNS:,}")
             names, types = [field.name.strip() for field in self._fields], [_plain(f.type) for f in self._fields]
             positional = ()

@@ -44,4 +44,5 @@ class TableFormat:
     sheet: str | None = None  # of a workbook: its name, or its position from 1
     row_names: bool | None = None  # whether each row starts with a cell that the header does not name
     names_as_row: bool = False  # whether a first row that looks like a header is meant as data
+    wide: bool = False  # a column for each marker, so without the usual limits on columns and lines
     missing: dict[str, list[str]] = field(default_factory=dict)  # by our name, further codes for no value

@@ -103,16 +103,24 @@ class Rows:
             )
 
     def _refuse(self, pattern: str, marks: str, column: str, ids: pa.Array, among: np.ndarray | None) -> None:
-        """`pattern` needs one of the `marks`, and looking for those is far quicker."""
         suspects = ids if among is None else ids.take(among)
-        if not any(np.any(text_bytes(suspects) == ord(mark)) for mark in marks):
-            return
-        if (spoilt := flags(pc.match_substring_regex(suspects, pattern))).any():
-            row = int(spoilt.argmax() if among is None else among[spoilt.argmax()])
-            raise InputError(
-                f"{self.place(row)}: `{column}` is {ids[row]}, an ID that a spreadsheet has turned into a number; "
-                "export the file again with that column as text"
-            )
+        refuse_spoilt_ids(
+            suspects, lambda row: f"{self.place(row if among is None else among[row])}: `{column}`", pattern, marks
+        )
+
+
+def refuse_spoilt_ids(
+    ids: pa.Array, place: Callable[[int], str], pattern: str = _SPOILT_ID, marks: str = ".,+"
+) -> None:
+    """`pattern` needs one of the `marks`, and looking for those is far quicker."""
+    if not any(np.any(text_bytes(ids) == ord(mark)) for mark in marks):
+        return
+    if (spoilt := flags(pc.match_substring_regex(ids, pattern))).any():
+        row = int(spoilt.argmax())
+        raise InputError(
+            f"{place(row)} is {ids[row]}, an ID that a spreadsheet has turned into a number; "
+            "export the file again with that column as text"
+        )
 
 
 class Table:

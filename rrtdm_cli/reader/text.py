@@ -20,6 +20,7 @@ from rrtdm_cli.reader.binary_formats import refuse_binary
 from rrtdm_cli.reader.table_format import TableFormat
 
 MAX_LINE_BYTES = 1 << 20
+MAX_WIDE_LINE_BYTES = 64 << 20
 MAX_SMALL_FILE_BYTES = 64 << 20
 
 _BYTE_ORDER_MARKS = {
@@ -52,12 +53,19 @@ def text_blocks(
     With a table's `form`, a workbook gives the text of its sheet.
     """
     line, guess = 1, _EncodingGuess(path)
-    for block in _whole_lines(_chunks(path, form, size)):
+    longest = MAX_WIDE_LINE_BYTES if form and form.wide else MAX_LINE_BYTES
+    for block in _whole_lines(_chunks(path, form, size), longest):
         if b"\r" in block:
             block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        _check_lines(path, line, block)
+        _check_lines(path, line, block, longest)
         yield line, guess.to_utf8(line, block)
         line += count_byte(block, "\n")
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    """Of a file that is no workbook, once it is unpacked."""
+    with reading(path), ExitStack() as stack:
+        return bytes(_unpacked(path, None, stack).read(count))
 
 
 def count_byte(block: bytes, character: str) -> int:
@@ -158,7 +166,7 @@ def _chunks(path: Path, form: TableFormat | None, size: int) -> Iterator[bytes]:
             raise InputError(f"{path}: is not valid {encoding} throughout; save it again as UTF-8") from None
 
 
-def _whole_lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
+def _whole_lines(chunks: Iterator[bytes], longest: int) -> Iterator[bytes]:
     rest = b""
     for chunk in chunks:
         rest += chunk
@@ -167,22 +175,22 @@ def _whole_lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
         if end:
             yield rest[:end]
             rest = rest[end:]
-        elif len(rest) > MAX_LINE_BYTES:
+        elif len(rest) > longest:
             break  # the caller refuses this line
     if rest := rest.rstrip(b"\x1a"):  # the end-of-file mark of DOS
         yield rest + b"\n"
 
 
-def _check_lines(path: Path, first_line: int, block: bytes) -> None:
+def _check_lines(path: Path, first_line: int, block: bytes, longest: int) -> None:
     if (zero := block.find(b"\0")) >= 0:
         line = first_line + block.count(b"\n", 0, zero)
         raise InputError(f"{path}, line {line}: holds a zero byte, so it is damaged or not text; export it again")
     start = 0
     while start < len(block):
-        end = block.rfind(b"\n", start, start + MAX_LINE_BYTES + 1)
+        end = block.rfind(b"\n", start, start + longest + 1)
         if end < 0:
             line = first_line + block.count(b"\n", 0, start)
-            raise InputError(f"{path}, line {line}: is longer than {MAX_LINE_BYTES:,} bytes; check its line ends")
+            raise InputError(f"{path}, line {line}: is longer than {longest:,} bytes; check its line ends")
         start = end + 1
 
 

@@ -73,7 +73,7 @@ def absence_doubts(
     """If the `absent` IDs are many of `total`, or look like `known` ones spelled differently."""
     if len(absent) == 0:
         return
-    hint = "" if "animal" in source.allow.spellings else _likeness(absent, known)
+    hint = "" if "animal" in source.allow.spellings else likeness(absent, known)
     if hint or (total and len(absent) > _MANY_ABSENT * total):
         of_total = f" of {total:,}" if total else ""
         yield Doubt(
@@ -82,7 +82,9 @@ def absence_doubts(
         )
 
 
-def _likeness(absent: pa.Array, known: pa.Array) -> str:
+def likeness(absent: pa.Array, known: pa.Array) -> str:
+    """The end of a message, if `absent` IDs are `known` ones spelled differently."""
+
     def plain(ids: pa.Array) -> pa.Array:
         return pc.ascii_ltrim(pc.ascii_upper(ids), "0")
 

@@ -1,0 +1,1 @@
+"""The checks of calls, alleles and parents."""

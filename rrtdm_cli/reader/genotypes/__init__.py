@@ -1,0 +1,1 @@
+"""Files of genotypes, each brought to one form: a row of two-bit calls for each marker, on disk."""
