@@ -60,6 +60,8 @@ def mate(animals: Animals, random: np.random.Generator, descent: Descent | None 
         young, proven, cows = young[male[young]], proven[male[proven]], cows[~male[cows]]
         proof = (daughter_sum / (daughters + _DAUGHTERS_FOR_HALF_TRUST))[np.searchsorted(bulls, proven)]
         proven = _best(proven, proof, _PROVEN_KEPT)
+        if descent and not len(young):  # the calves can be born too long after the last bulls
+            young = proven
         sire[cohort] = _sires(male[cohort], young, proven, year, random)
         # Selection on yields that are not in the data would bias the estimated trend.
         if len(tested := cows[recorded[cows]]):
