@@ -44,6 +44,37 @@ class Halo:
         """For another block, which is small enough for every rank to hold."""
         return self
 
+    def picked(self, levels: np.ndarray) -> "Picked":
+        return Picked(self.ranks, self.owned_rows(levels))
+
+
+class Picked:
+    """Some levels of the whole, of which every rank gets a copy in their own order."""
+
+    def __init__(self, ranks: Ranks, rows: np.ndarray) -> None:
+        self._ranks, self._count, self._places = ranks, len(rows), np.flatnonzero(rows >= 0)
+        self.owned = rows[self._places]
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        if self._ranks.count == 1:
+            return rows.take(self.owned, 0)
+        out = np.zeros((self._count, *rows.shape[1:]), rows.dtype)
+        out[self._places] = rows[self.owned]
+        self._ranks.add_up(out)
+        return out
+
+    def add(self, values: np.ndarray, rows: np.ndarray) -> None:
+        """Each rank adds to the rows that it owns."""
+        _add_rows(values, self._places, self.owned, rows)
+
+
+@hot_kernel
+def _add_rows(values: np.ndarray, places: np.ndarray, targets: np.ndarray, rows: np.ndarray) -> None:
+    for entry in range(len(places)):
+        prefetch(rows, targets[min(entry + _AHEAD, len(places) - 1)])
+        for j in range(rows.shape[1]):
+            rows[targets[entry], j] += values[places[entry], j]
+
 
 WHOLE = Halo()
 

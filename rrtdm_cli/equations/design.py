@@ -4,7 +4,7 @@ Every random effect is solved in the scale u* = L⁻¹u, where LL′ is its cova
 and the length of an error in u* bounds the error of any linear function of u, in standard deviations of that function.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -54,10 +54,25 @@ class Design:
     terms: dict[str, np.ndarray]  # each effect's columns of `basis`
     precision: np.ndarray  # (residual classes, traits, traits): R⁻¹, with zeros for missing traits
     loadings: dict[str, np.ndarray]  # (traits, parities, terms, unknowns): each effect's coefficients from its unknowns
+    marker_rows: int = 0  # the prior's own, which follow the nodes
+
+    @property
+    def related(self) -> Block:
+        """All that the genetic prior covers."""
+        return replace(self.genetic, levels=self.genetic.levels + self.marker_rows)
+
+    @property
+    def markers(self) -> Block:
+        return replace(self.genetic, type="markers", start=self.genetic.stop, levels=self.marker_rows)
 
     @property
     def length(self) -> int:
-        return (self.genetic, *self.blocks)[-1].stop
+        return (self.related, *self.blocks)[-1].stop
+
+    def with_marker_rows(self, rows: int) -> "Design":
+        shift = (rows - self.marker_rows) * self.genetic.size
+        blocks = tuple(replace(block, start=block.start + shift) for block in self.blocks)
+        return replace(self, blocks=blocks, marker_rows=rows)
 
     def block_of(self, effect: str) -> Block:
         return next(block for block in (self.genetic, *self.blocks) if effect in block.effects)

@@ -1,7 +1,7 @@
 """The prior of the genetic effects: all that the equations and their solvers know of how animals are related.
 
 The genetic unknowns are whitened, so their covariance is K ⊗ I, where K is the relationship matrix of the nodes. Values
-are always (nodes, unknowns). A fixed group has no prior: K⁻¹ is then singular, and K stands for the rest.
+are always (nodes + `marker_rows`, unknowns). A fixed group has no prior: K⁻¹ is then singular, and K stands for the rest.
 """
 
 from typing import Protocol
@@ -17,6 +17,10 @@ class GeneticPrior(Protocol):
     @property
     def pedigree(self) -> PedigreePrior:
         """The pedigree's own prior, which the sweep takes as an approximation of this one."""
+
+    @property
+    def marker_rows(self) -> int:
+        """Rows of its own, after the nodes. `GenomicPrior` says what they hold."""
 
     @property
     def fixed_groups(self) -> int:

@@ -14,6 +14,7 @@ from rrtdm_cli.equations.design import Design, make_design
 from rrtdm_cli.equations.genetic_prior import GeneticPrior
 from rrtdm_cli.equations.packed import Datum, Tables
 from rrtdm_cli.equations.record_pass import Kept, OwnEffects, Unknowns, record_kernel
+from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.machine.pages import release
 from rrtdm_cli.model.covariances import Covariances
@@ -42,7 +43,9 @@ class Equations:
         self, structure: Structure, design: Design, datum: Datum, prior: GeneticPrior, absorbing: Absorbing | Triangles
     ) -> None:
         """`absorbing` may be the `absorption` of other equations that have the same absorbed effects."""
+        design = design.with_marker_rows(prior.marker_rows)
         self.structure, self.design, self.datum, self.prior = structure, design, datum, prior
+        self.genomic = prior if isinstance(prior, GenomicPrior) else None
         self._absorbing = absorbing if isinstance(absorbing, str) else "kept"
         self._absorption = None if isinstance(absorbing, str) else absorbing
         sizes, records = design.sizes, datum.records
@@ -54,7 +57,8 @@ class Equations:
 
         self._halos = [(block, datum.halo(block.effects)) for block in (design.genetic, *design.blocks)]
         owned = sum((block.levels - len(halo.ghosts)) * block.size for block, halo in self._halos)
-        self.whole_length = int(datum.ranks.sum(owned))  # of the vector over all ranks
+        self.whole_length = int(datum.ranks.sum(owned))  # of the unknowns over all ranks
+        self.whole_length += self.genomic.markers.effects * sizes.genetic if self.genomic else 0
         self._absorbed_count = int(datum.ranks.sum(len(records.cow_node) * sizes.absorbed))
 
         self._pass = record_kernel(sizes, datum.large)
@@ -132,7 +136,7 @@ class Equations:
 
     def residual_norm(self, residual: np.ndarray) -> float:
         """In the user's scale."""
-        blocks = (self.design.genetic, *self.design.blocks)
+        blocks = (self.design.genetic if self.datum.ranks.rank else self.design.related, *self.design.blocks)
         squares = (vectors.column_squares(block.of(residual)) @ self.scale_weights(block.effects) for block in blocks)
         return float(np.sqrt(self.datum.ranks.sum(sum(squares))))
 
@@ -180,8 +184,8 @@ class Equations:
         """It starts every product, so it also fetches the ghosts of x."""
         for block, halo in self._halos:
             halo.fetch(block.of(x))
-        genetic = self.design.genetic
-        energy = self.prior.multiply(genetic.of(x), genetic.of(out))
+        related = self.design.related
+        energy = self.prior.multiply(related.of(x), related.of(out))
         for block, halo in self._halos[1:]:
             own = slice(block.start, block.stop)
             if block.type == "random":

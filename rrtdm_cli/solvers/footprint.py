@@ -4,15 +4,23 @@ import numpy as np
 
 from rrtdm_cli.equations.absorption import absorption_lengths
 from rrtdm_cli.equations.design import Design
+from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Datum
+from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.solvers.preconditioner.level_sums import most_sums
+from rrtdm_cli.solvers.preconditioner.marker_blocks import block_spans
 from rrtdm_cli.solvers.stationary.relaxation import REMEMBERED
 
 _VECTORS = 4  # the solution, the residual, the direction and one to work in
 _COMPILER = 150_000_000
 
 
-def solver_bytes(design: Design, datum: Datum) -> int:
+def solver_bytes(equations: Equations) -> int:
+    genomic = genomic_bytes(equations.genomic, equations.design.genetic.size) if equations.genomic else 0
+    return pedigree_model_bytes(equations.design, equations.datum) + genomic
+
+
+def pedigree_model_bytes(design: Design, datum: Datum) -> int:
     sizes, families = design.sizes, datum.families
     arrays = [*vars(datum.records).values(), *vars(families).values()]
     mapped = sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
@@ -27,6 +35,13 @@ def solver_bytes(design: Design, datum: Datum) -> int:
     )
     sweep = 4 * len(families) * sizes.genetic * (sizes.genetic + 1) // 2
     return int(mapped + 8 * doubles + sweep + _COMPILER)
+
+
+def genomic_bytes(prior: GenomicPrior, size: int) -> int:
+    """The calls, the marker blocks, the ancestry's matrices, and the vectors of a round that cover it."""
+    blocks = sum(4 * (span.stop - span.start) ** 2 for span in block_spans(prior.genotypes.chromosome))
+    ancestry = len(prior.ancestry) * (200 + 2 * size * (size + 1) + 32 * size) + 12 * prior.ancestry.entries
+    return prior.markers.calls.own_bytes + blocks + ancestry + 8 * len(prior.plain.families)
 
 
 def relaxation_bytes(design: Design, datum: Datum, accelerate: bool) -> int:

@@ -21,7 +21,12 @@ class RecordSystem:
         self._norm = equations.right_hand_side_norm(values)
 
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
+        genomic, related = self._equations.genomic, self._equations.design.related
+        if genomic:
+            genomic.settle_values(related.of(x))
         self._equations.residual(x, out, self._values)
+        if genomic:
+            genomic.settle_residual(related.of(out))
 
     def relative_residual(self, r: np.ndarray) -> float:
         return self._equations.residual_norm(r) / (self._norm or 1.0)

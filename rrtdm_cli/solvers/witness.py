@@ -54,12 +54,12 @@ def _draw(equations: Equations) -> np.ndarray:
     """Groups are drawn as founders are, however loose their prior."""
     design, families = equations.design, equations.datum.families
     generator, x = np.random.default_rng([1, families.halo.ranks.rank]), np.zeros(len(equations))
-    for block in (design.genetic, *design.blocks):
+    for block in (design.related, *design.blocks):
         rows = generator.standard_normal(out=block.of(x))
         if block.type == "fixed":
             diagonal = np.einsum("lii->li", diagonal_blocks(equations, block))
             rows *= _FIXED_ERRORS / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-    equations.prior.draw(design.genetic.of(x), group_variance=1.0)
+    equations.prior.draw(design.related.of(x), group_variance=1.0)
     return x
 
 

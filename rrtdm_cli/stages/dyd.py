@@ -46,7 +46,7 @@ def inputs(job: Job) -> Inputs:
 
 
 def build(job: Job, folder: Path) -> Entries:
-    equations = load_equations(job)
+    equations = load_equations(job, genomic=False)  # the solutions are genomic, but a deviation has no prior
     effect = equations.structure.direct[0]
     cows, bulls = yield_deviations(equations, load_solution(job, equations.design, equations.datum), effect)
     if cows.records_left_out:

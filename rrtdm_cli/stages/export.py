@@ -18,7 +18,9 @@ from rrtdm_cli.proofs.nonlinear import nonlinear_names, nonlinear_values
 from rrtdm_cli.proofs.publication import Counts, combined_names, count_data, official_thresholds
 from rrtdm_cli.results.animals import load_animals, load_birth_years, load_males
 from rrtdm_cli.results.genetic_base import base_coefficients, publication_settings
+from rrtdm_cli.results.genotypes import load_genotypes
 from rrtdm_cli.results.job import Entries, Job
+from rrtdm_cli.results.model_equations import prior_stages
 from rrtdm_cli.results.packed_records import load_datum
 from rrtdm_cli.results.publication import cell_scores, check_values, genetic_models, load_values, main_value
 from rrtdm_cli.results.solutions import coefficient_batches
@@ -46,7 +48,7 @@ def inputs(job: Job) -> Inputs:
         return _JOINT[job.name].inputs(job)
     keys = {f"export.{key}": getattr(job.config.export, key) for key in ("main", "official", "relative", "blupf90")}
     keys["cell scores"] = cell_scores(job)
-    stages = ["params", "peddys", "datum", "solve"]
+    stages = ["params", "peddys", "datum", "solve", *prior_stages(job)]
     return Inputs(publication_settings(job) | keys, stages=stages, optional=["reliability"])
 
 
@@ -62,6 +64,7 @@ def build(job: Job, folder: Path) -> Entries:
     thresholds = official_thresholds(job.config.export.official, counts, load_males(job))
     scales, relative = _relative_scales(job, counts, shift), job.config.export.relative
     added = {"records", "daughters", "herds", "official", *(f"{name}_rbv" for name in scales)}
+    added |= {"genotyped"} if job.is_genomic else set()
     if taken := added & {*published.names, *nonlinear_names(structure)}:
         raise InputError(
             f"{job.config.file}: models.{job.name}: two published columns would be named {min(taken)!r}; "
@@ -72,6 +75,8 @@ def build(job: Job, folder: Path) -> Entries:
         pq.ParquetFile(job.folder("reliability") / "animals.parquet") if "reliability" in job.present else None
     )
     undefined: Counter[str] = Counter()
+    genotyped = np.zeros(len(animals), bool)
+    genotyped[load_genotypes(job).animal if job.is_genomic else []] = True
 
     def tables() -> Iterator[pa.Table]:
         row = 0
@@ -93,6 +98,7 @@ def build(job: Job, folder: Path) -> Entries:
                 for name, scale in scales.items():
                     points = relative.mean + (values[published.names.index(name)] - scale["mean"]) * scale["factor"]
                     table = table.append_column(f"{name}_rbv", pa.array(points.round(2), from_pandas=True))
+                table = table.append_column("genotyped", pa.array(genotyped[rows])) if job.is_genomic else table
                 yield table
                 row += len(table)
                 advance(len(table))

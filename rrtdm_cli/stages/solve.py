@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from rrtdm_cli.cluster.core_sharing import sharing_cores
 from rrtdm_cli.cluster.ranks import ALONE, Ranks, world
+from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels.threads import thread_count
 from rrtdm_cli.machine.process_memory import give_back_memory, peak_memory_mb
 from rrtdm_cli.model.schema.config import Config
@@ -18,6 +19,7 @@ from rrtdm_cli.results.job import Entries, Job
 from rrtdm_cli.results.model_equations import (
     equation_settings,
     load_equations,
+    prior_stages,
     require_model_memory,
 )
 from rrtdm_cli.solvers.footprint import relaxation_bytes, solver_bytes
@@ -42,11 +44,16 @@ def inputs(job: Job) -> Inputs:
     unset = {"verify"} if job.config.solver.verify is None else set()
     solver = job.config.solver.model_dump(exclude={"checkpoint_seconds", *unset})
     settings = equation_settings(job) | {f"solver.{key}": value for key, value in solver.items()}
-    return Inputs(settings, stages=["params", "peddys", "datum"])
+    return Inputs(settings, stages=["params", "peddys", "datum", *prior_stages(job)])
 
 
 def build(job: Job, folder: Path) -> Entries:
     ranks = world()
+    if job.is_genomic and (method := job.config.solver.method) != "pcg":
+        raise InputError(
+            f"{job.config.file}: solver.method: `{method}` cannot take genotypes; use `pcg`, or give the model "
+            f"{job.name} `genomic: false`"
+        )
     if ranks.count > 1 and job.config.solver.method != "pcg":
         log.warning("solve %s: only `pcg` divides its work, so this method runs on the first rank alone", job.name)
         ranks = ALONE
@@ -75,8 +82,7 @@ def _solve(ranks: Ranks, job: Job, folder: Path) -> Entries:
     if solver.method == "pcg":
         solved = conjugate_gradients(job, equations, inherited(job, FORMAT))
     else:
-        design = equations.design
-        require_model_memory(job, solver_bytes(design, datum) + relaxation_bytes(design, datum, solver.accelerates))
+        require_model_memory(job, solver_bytes(equations) + relaxation_bytes(equations.design, datum, solver.accelerates))
         solved = relaxation(job, equations)
     fit, last, ended = solved.fit, solved.fit.history[-1], time.perf_counter()
     count = f"{equations.count:,}"
@@ -91,7 +97,7 @@ def _solve(ranks: Ranks, job: Job, folder: Path) -> Entries:
 
     give_back_memory()
     write_solutions(job, folder, equations, fit.x)
-    memory = int(ranks.sum(solver_bytes(equations.design, datum)))
+    memory = int(ranks.sum(solver_bytes(equations)))
     if ranks.rank:
         return {}
     if job.model.herd_variance:
@@ -101,6 +107,10 @@ def _solve(ranks: Ranks, job: Job, folder: Path) -> Entries:
     write_csv(folder / "convergence.csv", pa.table(table | solved.columns))
     seconds = {"verifying": solved.checking_seconds, "rounds": solved.seconds}
     seconds = {"setup": ended - began - sum(seconds.values()), **seconds, "writing": time.perf_counter() - ended}
+    counts = {"records": records, "animals": len(datum.families.node)}
+    if genomic := equations.genomic:
+        counts |= dict(zip(("genotyped", "markers"), genomic.markers.calls.shape, strict=True))
+        counts |= {"genotyped_and_ancestors": len(genomic.ancestry), "factor_entries": genomic.ancestry.entries}
     return {
         "method": solver.method,
         "equations": equations.count,
@@ -111,5 +121,5 @@ def _solve(ranks: Ranks, job: Job, folder: Path) -> Entries:
         "converged": True,
         "estimated_memory_mb": memory >> 20,
         "seconds_by_step": {step: round(value, 3) for step, value in seconds.items()},
-        "counts": {"records": records, "animals": len(datum.families.node)},
+        "counts": counts,
     }

@@ -17,7 +17,7 @@ from rrtdm_cli.equations.packed import Datum
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.structure import Structure
-from rrtdm_cli.solvers.footprint import solver_bytes
+from rrtdm_cli.solvers.footprint import pedigree_model_bytes
 from rrtdm_cli.variance.components import Component, Matrices, with_matrices
 
 _LEAST_VARIATION = 1e-9
@@ -162,7 +162,8 @@ class Problem:
 
 def problem_bytes(structure: Structure, start: Covariances, datum: Datum) -> int:
     terms = sum(effect.terms + 1 for effect in structure.model.effects_of("random", "genetic").values())
-    return solver_bytes(make_design(structure, start, datum), datum) + datum.records.values.size * (12 * terms + 100)
+    solver = pedigree_model_bytes(make_design(structure, start, datum), datum)
+    return solver + datum.records.values.size * (12 * terms + 100)
 
 
 def _reciprocal(values: np.ndarray) -> np.ndarray:

@@ -6,18 +6,16 @@ is counted in an order of its own: the solver's depends on an optional package, 
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spilu
 
 from rrtdm_cli.equations.explicit import all_blocks, explicit_bytes, record_levels
 from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.kernels.sparse_order import elimination_tree, quick_order
 from rrtdm_cli.solvers.allowance import Allowance
 from rrtdm_cli.solvers.direct.cholesky import genetic_inverse_blocks
-from rrtdm_cli.solvers.direct.elimination import elimination_tree
 
 # Each of these alone takes about a minute of one core, so their shares may add up to 1.
 _OPERATIONS, _ENTRIES, _LEVELS = 5e11, 4e8, 5e5
 _MOST_BYTES = 3e9  # of the equations written out
-_MANY_LINKS = 100
 
 
 def exact_errors(equations: Equations, functions: np.ndarray, allowance: Allowance) -> np.ndarray:
@@ -38,12 +36,7 @@ def exact_is_cheap(equations: Equations) -> bool:
 
 def factor_size(links: sparse.csr_array, sizes: np.ndarray) -> tuple[float, float]:
     """The operations and entries of a Cholesky factor, for a graph of levels with so many unknowns each."""
-    # Minimum degree spends its time on the levels with many links, which it puts last in any case.
-    degree = np.diff(links.indptr)
-    order, few = np.argsort(degree, kind="stable"), np.flatnonzero(degree <= max(_MANY_LINKS, 4 * np.median(degree)))
-    dominant = sparse.csc_array(links[few][:, few].astype(float) + sparse.diags_array(degree[few] + 1.0))
-    factor = spilu(dominant, 1.0, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    order[: len(few)] = few[np.argsort(factor.perm_c)]
+    order = quick_order(links)
     graph, width = links[order][:, order], sizes[order].astype(np.int64)
     below = elimination_tree(graph.indptr, graph.indices, width)[1].astype(float)
     return float(np.sum((below + width) ** 3 - below**3) / 3), float(np.sum((below + width) * width))

@@ -27,7 +27,7 @@ _SOLVER_ERROR = 0.01  # genetic standard deviations, at the worst animal; far be
 def sampling_bytes(equations: Equations, functions: int) -> int:
     genetic = equations.design.genetic
     per_node = 2 * genetic.size * (genetic.size + 1) + 8 * genetic.size + 40 * functions
-    return solver_bytes(equations.design, equations.datum) + 16 * len(equations) + per_node * genetic.levels
+    return solver_bytes(equations) + 16 * len(equations) + per_node * genetic.levels
 
 
 def sample_errors(

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spilu
 
 from rrtdm_cli.kernels.jit import kernel
+from rrtdm_cli.kernels.sparse_order import elimination_tree, minimum_degree
 from rrtdm_cli.solvers.allowance import Allowance
 
 _WIDEST_PANEL = 192
@@ -78,35 +78,13 @@ def eliminate(links: sparse.csr_array, sizes: np.ndarray, allowance: Allowance) 
 
 
 def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
-    if graph.shape[0] < 2:
-        return np.arange(graph.shape[0])
-    if has_cholmod():
+    if has_cholmod() and graph.shape[0] > 1:
         from cvxopt import amd, spmatrix
 
         lower = sparse.tril(graph, format="coo")
         pattern = spmatrix(1.0, lower.row.astype(np.int64), lower.col.astype(np.int64), graph.shape)
         return np.array(amd.order(pattern)).ravel()
-    # SciPy orders only on the way to a factor, so ask for one that keeps next to nothing.
-    dominant = sparse.csc_array(graph.astype(float) + sparse.diags_array(np.diff(graph.indptr) + 1.0))
-    options = {"SymmetricMode": True}
-    return np.argsort(spilu(dominant, 1.0, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c)
-
-
-@kernel
-def elimination_tree(starts: np.ndarray, neighbours: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each level's parent in the elimination tree, or -1, and the factor's rows below its own."""
-    parent, seen = np.full(len(sizes), -1), np.full(len(sizes), -1)
-    below = np.zeros(len(sizes), np.int64)
-    for row in range(len(sizes)):
-        for entry in range(starts[row], starts[row + 1]):
-            level = np.int64(neighbours[entry])
-            while level < row and seen[level] != row:
-                seen[level] = row
-                below[level] += sizes[row]
-                if parent[level] < 0:
-                    parent[level] = row
-                level = parent[level]
-    return parent, below
+    return minimum_degree(graph)
 
 
 @kernel

@@ -24,7 +24,15 @@ class Coarse:
             whole = national_sums(datum, name, block.size, design.genetic.size, within)
             sums[block], counts[block] = places.halo.local(whole), int(whole.max(initial=-1)) + 1
         held = design.genetic.size if cohort is None else 0
-        self._solver = SemidefiniteSolver(project(curved, sums)[held:, held:], self._ranks)
+        matrix = project(curved, sums)[held:, held:]
+        self._genomic, self._related = None if cohort is None else curved.genomic, design.related
+        if self._genomic:  # its level comes last, and is nearly confounded with the cohorts and the fixed effects
+            count, identity = int(self._ranks.max(sums[design.genetic].max())) + 1, np.eye(design.genetic.size)
+            joined, own = self._genomic.level_projected(sums[design.genetic], count)
+            border = np.zeros((len(identity), len(matrix)))
+            border[:, : count * len(identity)] = np.kron(joined, identity)
+            matrix = np.block([[matrix, border.T], [border, own * identity]])
+        self._solver = SemidefiniteSolver(matrix, self._ranks)
         self._blocks = [
             (real, steps.get(real.effects[0]), Sums(sums[block], block.size, counts[block]))
             for real, block in zip(blocks, design.blocks, strict=True)
@@ -34,11 +42,18 @@ class Coarse:
         """Add the levels' corrections to z. Returns the energy, and the corrections for the cohorts' sums of r."""
         totals = [by_cohort]
         totals += [sums.add_up(steps.add_up(one.of(r)) if steps else one.of(r)) for one, steps, sums in self._blocks]
+        if self._genomic:
+            (effects, by_markers), deviation = self._genomic.split(self._related.of(r)), self._genomic.markers.level_deviation
+            totals.append((effects[-1] + deviation * by_markers.sum(axis=0)) * (self._ranks.rank == 0))
         right = np.concatenate([total.ravel() for total in totals])
         self._ranks.add_up(right)
         solution = self._solver.solve(right)
         parts = np.split(solution, np.cumsum([total.size for total in totals[:-1]], dtype=int))
         corrections: list[np.ndarray] = [part.reshape(total.shape) for part, total in zip(parts, totals, strict=True)]
+        if self._genomic:
+            (effects, by_markers), level = self._genomic.split(self._related.of(z)), corrections.pop()
+            effects[-1] += level
+            by_markers += deviation * level
 
         for (block, steps, sums), correction in zip(self._blocks, corrections[1:], strict=True):
             if steps is None:

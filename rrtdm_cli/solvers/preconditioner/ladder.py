@@ -5,6 +5,7 @@ from rrtdm_cli.errors import InputError
 from rrtdm_cli.solvers.allowance import Allowance
 from rrtdm_cli.solvers.footprint import solver_bytes
 from rrtdm_cli.solvers.preconditioner.herd_factors import herd_blocks
+from rrtdm_cli.solvers.preconditioner.marker_correction import WithMarkers
 from rrtdm_cli.solvers.preconditioner.ridged_factor import NoFactorError, WholeFactor
 from rrtdm_cli.solvers.preconditioner.thorough import ThoroughPreconditioner, has_own_genes, thorough_bytes
 from rrtdm_cli.solvers.preconditioner.usual import Preconditioner
@@ -51,9 +52,14 @@ class Ladder:
         self._left = [higher for higher in self._left if higher > rung]
         try:
             self._check_memory(rung)
-            self.preconditioner = (ThoroughPreconditioner if rung == _THOROUGH else WholeFactor)(
-                self._equations, self._allowance
-            )
+            if rung == _THOROUGH:
+                self.preconditioner = ThoroughPreconditioner(self._equations, self._allowance)
+            elif self.usual.markers:
+                held = self._equations.varied(prior=self._equations.prior.pedigree)
+                factor = WholeFactor(held, self._allowance)
+                self.preconditioner = WithMarkers(self._equations.design, factor, self.usual.markers)
+            else:
+                self.preconditioner = WholeFactor(self._equations, self._allowance)
         except (InputError, NoFactorError) as error:
             return str(error)
         self.rung = rung
@@ -62,7 +68,7 @@ class Ladder:
     def _check_memory(self, rung: int) -> None:
         equations, ranks, refusal = self._equations, self._equations.datum.ranks, ""
         needed = thorough_bytes(equations) if rung == _THOROUGH else 0
-        needed += solver_bytes(equations.design, equations.datum) if ranks.count > 1 else 0
+        needed += solver_bytes(equations) if ranks.count > 1 else 0
         try:
             self._allowance.require(int(ranks.sum(needed)))
         except InputError as error:

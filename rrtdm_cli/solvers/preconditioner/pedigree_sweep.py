@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rrtdm_cli.cluster.halo import Picked
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.kernels.blocks import clear, inverse_root, multiply_transposed, pack, triangle, unpack
+from rrtdm_cli.kernels.blocks import clear, inverse_root, multiply_transposed, pack, symmetric, triangle, unpack
 from rrtdm_cli.kernels.jit import Sizes, inline, prefetch, scratch, scratch_matrix, settle, shaped, sized
 from rrtdm_cli.machine.pages import discard
 from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
@@ -79,6 +80,40 @@ class Sweep:
         self._families.core_halo.fetch(z)
         squares += threads.each(lambda part: self._down(*part, self._nodes, z, corrections), parts)
         return float(np.sqrt(max(squares)))
+
+
+class AncestrySweep:
+    """The same sweep for some of the nodes and all their ancestors, which is all that loads on those nodes need."""
+
+    def __init__(self, sweep: Sweep, members: Picked, parents: np.ndarray) -> None:
+        """`parents` are numbered among the `members`."""
+        self.members, self.precision = members, members.take(sweep._nodes.precision)
+        self._up, self._down, roots = sweep._up, sweep._down, members.take(sweep._nodes.roots)
+        self._nodes = _Nodes(parents, np.full_like(parents, -1), self.precision, roots, np.zeros(len(roots), np.int32))
+
+    def finished(self, half: np.ndarray) -> np.ndarray:
+        """The members' values after `Sweep.down`, from what `Sweep.up` has left for all nodes."""
+        z = self.members.take(half)
+        self._down(0, len(z), self._nodes, z, np.zeros((1, z.shape[1])))
+        return z
+
+    def add_load(self, load: np.ndarray, half: np.ndarray) -> None:
+        """As if r had had this load on the members too."""
+        z, unused = np.zeros(load.shape), np.zeros((1, load.shape[1]))
+        self._up(0, len(z), 0, self._nodes, load, z, unused, unused)
+        self.members.add(z, half)
+
+    def passed_on(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of dI − d²D, the information on a member's expectation: each one's trace, and their sum over those traces."""
+        size = (math.isqrt(8 * self._nodes.roots.shape[1] + 1) - 1) // 2
+        traces, total = np.empty(len(members)), np.zeros((size, size))
+        for piece in threads.spans(len(members), 1 << 12):
+            chosen = members[slice(*piece)]
+            d, roots = self.precision[chosen, None, None], np.tril(symmetric(self._nodes.roots[chosen]))
+            information = d * np.eye(size) - d * d * (roots.mT @ roots)
+            traces[slice(*piece)] = np.maximum(np.einsum("ijj->i", information), 0)
+            total += information.sum(axis=0)
+        return traces, total / max(traces.sum(), 1e-300)
 
 
 @inline

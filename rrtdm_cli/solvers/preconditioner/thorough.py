@@ -48,6 +48,8 @@ class ThoroughPreconditioner:
         self._equations.multiply_records(own, left)
         vectors.scale_and_add(left, -1.0, r)
         energy += self._inner.apply(left, z)[0]
+        markers = self._equations.design.markers
+        markers.of(r)[:] = markers.of(left)  # as `MarkerCorrection` has rearranged them
         self._equations.multiply_records(z, left)
         vectors.scale_and_add(left, -1.0, r)
         times_blocks(self._inverses, genetic.of(left), genetic.of(own))

@@ -1,5 +1,7 @@
 """`solver.start`: an earlier evaluation's solution, and what its rounds learnt of the equations."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,10 +15,12 @@ from rrtdm_cli.pedigree.inheritance import add_parent_averages
 from rrtdm_cli.progress import log
 from rrtdm_cli.results.animals import load_animals, load_group_names
 from rrtdm_cli.results.job import Job
+from rrtdm_cli.results.marker_effects import MARKER_EFFECTS
 from rrtdm_cli.results.packed_records import load_keys
 from rrtdm_cli.results.solutions import read_into, solution_tables
 from rrtdm_cli.solvers.level_matching import fit_new_levels, match_keys
 from rrtdm_cli.solvers.preconditioner.ladder import RUNGS
+from rrtdm_cli.stages.solving.marker_tables import start_markers
 from rrtdm_cli.storage.manifests import read_manifest
 
 
@@ -59,21 +63,30 @@ def load_start(job: Job, equations: Equations) -> np.ndarray:
         paths = [folder / subfolder / f"{effect}.parquet" for effect in block.effects]
         columns = [keys.column_names + structure.coefficient_names(effect) for effect in block.effects[:1]]
         columns += [structure.coefficient_names(effect) for effect in block.effects[1:]]
-        try:
+        with _reading(job, paths[0]):
             if not all(map(_has, paths, columns)):
                 log.warning("solve %s: %s is missing or has other columns, so it gives no start", job.name, paths[0])
                 continue
             levels = np.append(levels, -1)[match_keys(pq.read_table(paths[0], columns=keys.column_names), keys)]
             read_into(job, folder / subfolder, design, block, levels, x)
-        except (pa.ArrowException, OSError, ValueError, IndexError) as error:
-            raise InputError(
-                f"{job.config.file}: solver.start: {paths[0]} is damaged ({error}); restore it, or remove `start`"
-            ) from error
         block.of(new)[levels[levels >= 0]] = False
     if design.genetic.size:
         add_parent_averages(datum.families, design.genetic.of(new)[:, 0].copy(), design.genetic.of(x))
+    if equations.genomic:
+        with _reading(job, folder / MARKER_EFFECTS):
+            start_markers(job, folder, design, equations.genomic, x)
     fit_new_levels(equations, x, new)
     return x
+
+
+@contextmanager
+def _reading(job: Job, path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError, ValueError, LookupError) as error:
+        raise InputError(
+            f"{job.config.file}: solver.start: {path} is damaged ({error}); restore it, or remove `start`"
+        ) from error
 
 
 def _has(path: Path, columns: list[str]) -> bool:

@@ -90,15 +90,20 @@ class Checkpoints:
                 yield f"{number}/{piece.start}", block, rows
 
     def _members(self, state: Iteration | Relaxation) -> Iterator[tuple[str, np.ndarray]]:
+        markers = self._equations.design.markers  # which every rank has whole
         for name, value in vars(state).items():
             if name not in _VECTORS:
                 yield name, np.asarray(value)
                 continue
             for piece, block, rows in self._pieces():
                 yield f"{name}/{piece}", gather_rows(self._ranks, block.of(value), rows)
+            if markers.levels:
+                yield f"{name}/markers", markers.of(value)
 
     def _read(self, saved: Any, name: str) -> np.ndarray:
         vector = np.zeros(len(self._equations))
         for piece, block, rows in self._pieces():
             block.of(vector)[rows[rows >= 0]] = saved[f"{name}/{piece}"][rows >= 0]
+        if (markers := self._equations.design.markers).levels:
+            markers.of(vector)[:] = saved[f"{name}/markers"]
         return vector

@@ -18,6 +18,7 @@ from rrtdm_cli.results.animals import groups_file, pedigree_file
 from rrtdm_cli.results.job import Job
 from rrtdm_cli.results.packed_records import keys_file
 from rrtdm_cli.results.solutions import table_loading
+from rrtdm_cli.stages.solving.marker_tables import write_marker_tables
 from rrtdm_cli.storage.results import number_table, pieces, read_pieces, write_parquet
 
 
@@ -69,6 +70,8 @@ def write_solutions(job: Job, folder: Path, equations: Equations, x: np.ndarray)
         keys = (one if ranks.rank else one.rename_columns(by) for one in keys_in(keys_file(job, effect)))
         write(folder / f"{effect}.parquet", effect, zip(levels, keys, strict=False))
 
+    if equations.genomic:
+        write_marker_tables(job, folder, design, equations.genomic, x)
     if structure.absorbed:
         own_sums = equations.empty_own_sums()
         equations.residual(x, np.empty_like(x), own_sums=own_sums)

@@ -13,7 +13,7 @@ from rrtdm_cli.model.variances import variances_by_day
 from rrtdm_cli.proofs.diagnostics.residual_fit import OUTLYING, Sums, residual_sums
 from rrtdm_cli.results.covariances import load_covariances
 from rrtdm_cli.results.job import Job
-from rrtdm_cli.results.model_equations import load_prior
+from rrtdm_cli.results.model_equations import pedigree_prior
 from rrtdm_cli.results.packed_records import load_datum
 from rrtdm_cli.results.solutions import load_solution
 
@@ -28,7 +28,7 @@ _STEPS = 21
 
 def add_fit(chapter: Chapter, job: Job) -> None:
     structure, datum, covariances = job.structure, load_datum(job), load_covariances(job)
-    equations = make_equations(structure, covariances, datum, load_prior(job, datum), "by_part")
+    equations = make_equations(structure, covariances, datum, pedigree_prior(job, datum), "by_part")
     time = job.config.time
     edges = np.linspace(*time.range, _TIME_CLASSES, endpoint=False) if time else np.zeros(1)
     by_time, by_stage = residual_sums(equations, load_solution(job, equations.design, equations.datum), edges)

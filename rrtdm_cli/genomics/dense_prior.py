@@ -1,0 +1,75 @@
+"""The single-step prior as textbooks write it, H⁻¹ = A⁻¹ + (G_w⁻¹ − A_gg⁻¹), for the methods that need its entries."""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from rrtdm_cli.genomics.genomic_prior import GenomicPrior
+from rrtdm_cli.kernels import threads
+
+_MARKERS_AT_ONCE = 1 << 10
+_BYTES_A_PAIR = 64
+
+
+def dense_bytes(prior: GenomicPrior) -> int:
+    return _BYTES_A_PAIR * len(prior.genotypes.animal) ** 2
+
+
+class DensePrior:
+    """A `GeneticPrior` of the nodes alone, in one process."""
+
+    fixed_groups = marker_rows = 0
+
+    def __init__(self, prior: GenomicPrior) -> None:
+        self._prior, self.pedigree, self._nodes = prior, prior.pedigree, prior.genotyped.owned
+        markers, (count, width) = prior.markers, prior.markers.calls.shape
+        k = prior.ancestry.times_inverse(np.eye(count))
+        blended = prior.blend.polygenic * linalg.inv(k) + markers.level_deviation**2
+        for first in range(0, width, _MARKERS_AT_ONCE):
+            z = markers.calls.rows(np.arange(count), slice(first, min(first + _MARKERS_AT_ONCE, width)), np.float64)
+            blended += markers.marker_deviation**2 * (z @ z.T)
+        logarithms = threads.each(lambda matrix: np.linalg.slogdet(matrix)[1], (blended, k))
+        self._log_determinant = prior.plain.log_determinant() - float(sum(logarithms))
+        added = linalg.inv(blended) - k
+        self._added = (added + added.T) / 2
+
+    def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
+        energy, added = self._prior.plain.multiply(x, out), self._added @ x[self._nodes]
+        out[self._nodes] += added
+        return energy + float(np.vdot(x[self._nodes], added))
+
+    def cross_products(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return self._prior.plain.cross_products(one, other) + one[self._nodes].T @ self._added @ other[self._nodes]
+
+    def projected(self, sum_of_node: np.ndarray, sums: int) -> np.ndarray:
+        marks = np.eye(sums)[sum_of_node[self._nodes]]
+        return self._prior.plain.projected(sum_of_node, sums) + marks.T @ self._added @ marks
+
+    def diagonal(self) -> np.ndarray:
+        return self.matrix().diagonal()
+
+    def matrix(self) -> sparse.csr_array:
+        return sparse.csr_array(self._prior.plain.matrix() + on_genotyped(self._prior, self._added))
+
+    def pattern(self) -> sparse.csr_array:
+        return dense_pattern(self._prior)
+
+    def group_shares(self) -> np.ndarray:
+        return self._prior.group_shares()
+
+    def draw(self, values: np.ndarray, group_variance: float | None = None) -> None:
+        raise NotImplementedError("draws come from the prior with marker effects")
+
+    def log_determinant(self) -> float:
+        return self._log_determinant
+
+    def without_groups(self) -> "DensePrior":
+        return DensePrior(self._prior.without_groups())
+
+
+def on_genotyped(prior: GenomicPrior, block: np.ndarray) -> sparse.csr_array:
+    nodes, count = prior.genotyped.owned, len(prior.plain.families)
+    return sparse.csr_array((block.ravel(), (np.repeat(nodes, len(nodes)), np.tile(nodes, len(nodes)))), (count, count))
+
+
+def dense_pattern(prior: GenomicPrior) -> sparse.csr_array:
+    return sparse.csr_array(prior.plain.pattern() + on_genotyped(prior, np.ones((len(prior.genotyped.owned),) * 2, bool)))
