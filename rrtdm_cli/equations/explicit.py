@@ -13,6 +13,7 @@ from scipy import sparse
 from rrtdm_cli.equations.design import Block, Design
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Datum
+from rrtdm_cli.genomics.dense_prior import DensePrior
 from rrtdm_cli.model.structure import Structure
 
 
@@ -24,6 +25,7 @@ class Explicit:
     prior: sparse.csr_array
     incidence: sparse.csr_array  # Z of one effect after another, in the user's scale
     relationship: sparse.csr_array  # the prior's K⁻¹, by node
+    relationship_determinant: float  # its logarithm
     group_shares: np.ndarray  # (nodes, fixed groups): each node's genes from each; no columns unless groups are fixed
     links: sparse.csr_array  # (levels, levels): true for two levels that share a record or an entry of K⁻¹
 
@@ -63,6 +65,9 @@ class Explicit:
 
 
 def write_out(equations: Equations) -> Explicit:
+    """A genomic model gets a dense H⁻¹ in place of its marker effects."""
+    if equations.genomic:
+        equations = equations.varied(prior=DensePrior(equations.genomic))
     design = equations.design
     blocks = all_blocks(equations)
     levels = []
@@ -85,6 +90,7 @@ def write_out(equations: Equations) -> Explicit:
         sparse.block_diag(prior, "csr"),
         stacked,
         relationship,
+        equations.prior.log_determinant(),
         equations.prior.group_shares(),
         sparse.csr_array(touched.T @ touched + related),
     )
@@ -98,7 +104,8 @@ def explicit_bytes(equations: Equations) -> int:
     by_record = sum(equations.design.block_of(effect).size for effect in equations.datum.record_effects)
     entries = len(records.cow_node) * own**2 + 2 * len(records.run_parity) * (width - own - by_record) * width
     entries += 2 * len(records.values) * by_record * width + 7 * blocks[0].stop
-    return 48 * records.values.size * width + 32 * entries
+    pairs = len(equations.genomic.genotypes.animal) ** 2 if equations.genomic else 0
+    return 48 * records.values.size * width + 32 * entries + pairs * (100 + 60 * blocks[0].size)
 
 
 def all_blocks(equations: Equations) -> tuple[Block, ...]:

@@ -7,11 +7,6 @@ from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.kernels import threads
 
 _MARKERS_AT_ONCE = 1 << 10
-_BYTES_A_PAIR = 64
-
-
-def dense_bytes(prior: GenomicPrior) -> int:
-    return _BYTES_A_PAIR * len(prior.genotypes.animal) ** 2
 
 
 class DensePrior:
@@ -48,10 +43,10 @@ class DensePrior:
         return self.matrix().diagonal()
 
     def matrix(self) -> sparse.csr_array:
-        return sparse.csr_array(self._prior.plain.matrix() + on_genotyped(self._prior, self._added))
+        return sparse.csr_array(self._prior.plain.matrix() + self._prior.on_genotyped(self._added))
 
     def pattern(self) -> sparse.csr_array:
-        return dense_pattern(self._prior)
+        return self._prior.pattern()
 
     def group_shares(self) -> np.ndarray:
         return self._prior.group_shares()
@@ -64,12 +59,3 @@ class DensePrior:
 
     def without_groups(self) -> "DensePrior":
         return DensePrior(self._prior.without_groups())
-
-
-def on_genotyped(prior: GenomicPrior, block: np.ndarray) -> sparse.csr_array:
-    nodes, count = prior.genotyped.owned, len(prior.plain.families)
-    return sparse.csr_array((block.ravel(), (np.repeat(nodes, len(nodes)), np.tile(nodes, len(nodes)))), (count, count))
-
-
-def dense_pattern(prior: GenomicPrior) -> sparse.csr_array:
-    return sparse.csr_array(prior.plain.pattern() + on_genotyped(prior, np.ones((len(prior.genotyped.owned),) * 2, bool)))

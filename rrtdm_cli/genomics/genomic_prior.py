@@ -135,13 +135,19 @@ class GenomicPrior:
         blend = Blend(self.blend.polygenic, level, self.blend.key)
         return GenomicPrior(self.plain.without_groups(), self.genotypes, blend, self._require)
 
+    def on_genotyped(self, block: np.ndarray) -> sparse.csr_array:
+        nodes = self.genotyped.owned
+        places = (np.repeat(nodes, len(nodes)), np.tile(nodes, len(nodes)))
+        return sparse.csr_array((block.ravel(), places), (self._nodes, self._nodes))
+
+    def pattern(self) -> sparse.csr_array:
+        """That of H⁻¹."""
+        return sparse.csr_array(self.plain.pattern() + self.on_genotyped(np.ones((len(self.genotyped.owned),) * 2, bool)))
+
     def diagonal(self) -> np.ndarray:
         raise self._never_written_out()
 
     def matrix(self) -> sparse.csr_array:
-        raise self._never_written_out()
-
-    def pattern(self) -> sparse.csr_array:
         raise self._never_written_out()
 
     def log_determinant(self) -> float:

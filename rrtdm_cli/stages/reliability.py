@@ -26,7 +26,7 @@ from rrtdm_cli.proofs.reliability.sampling import sample_errors, sampling_bytes
 from rrtdm_cli.results.animals import load_animals, pedigree_column
 from rrtdm_cli.results.covariances import load_covariances
 from rrtdm_cli.results.job import Entries, Job
-from rrtdm_cli.results.model_equations import load_prior
+from rrtdm_cli.results.model_equations import load_prior, prior_settings, prior_stages
 from rrtdm_cli.results.packed_records import load_datum
 from rrtdm_cli.stages.contract import Inputs
 from rrtdm_cli.storage.results import number_table, pieces, write_parquet
@@ -42,7 +42,7 @@ def inputs(job: Job) -> Inputs:
     keys = ("traits", "effects", "expressions", "contemporary_group")
     settings = {f"models.{job.name}.{key}": getattr(job.model, key) for key in keys}
     settings |= {"time": job.config.time, "reliability": job.config.reliability.model_dump(exclude={"warn"})}
-    return Inputs(settings, stages=["params", "peddys", "datum"])
+    return Inputs(settings | prior_settings(job), stages=["params", "peddys", "datum", *prior_stages(job)])
 
 
 def build(job: Job, folder: Path) -> Entries:
@@ -60,7 +60,11 @@ def build(job: Job, folder: Path) -> Entries:
         approximation_bytes(equations, len(functions)), what, "use a larger machine, or `reliability: false`"
     )
     inbreeding = pedigree_column(job, "inbreeding").to_numpy()
-    passed, doubts = approximate(equations, functions, None if method == "mtedc" else inbreeding)
+    passed, doubts = approximate(
+        equations.varied(prior=equations.genomic.plain) if equations.genomic else equations,
+        functions,
+        None if method == "mtedc" else inbreeding,
+    )
     designs = _doubtful_designs(doubts) if method == "adjusted" else {}
     for design in designs.values() if job.config.reliability.warn else ():
         log.warning(
@@ -133,7 +137,7 @@ def _sample(
     job: Job, equations: Equations, functions: np.ndarray, approximation: np.ndarray, inbreeding: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     keys, variance = job.config.reliability, None
-    if job.config.pedigree.inbreeding:
+    if job.config.pedigree.inbreeding and not equations.genomic:
         variance = np.ones(len(equations.datum.families))
         variance[equations.datum.families.node] += inbreeding
     with progress(f"reliability {job.name}", keys.samples, "samples") as advance:

@@ -59,7 +59,7 @@ class Factored:
         missing = (records.class_weights == 0)[:, :, None] * np.eye(precision.shape[1])
         determinants = self._factor.log_determinant - self._rank.log_determinant
         determinants -= np.linalg.slogdet(precision + missing)[1][records.cell[:, 1]].sum()
-        determinants -= genetic.size * problem.prior.log_determinant()
+        determinants -= genetic.size * explicit.relationship_determinant
         contrasts = np.count_nonzero(problem.shrink) - self._rank.rank
         return -float(contrasts * np.log(2 * np.pi) + determinants + squares) / 2
 

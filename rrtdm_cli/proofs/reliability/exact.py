@@ -30,6 +30,8 @@ def exact_is_cheap(equations: Equations) -> bool:
     levels = [block.levels for block in blocks]
     if sum(levels) > _LEVELS or explicit_bytes(equations) > _MOST_BYTES:
         return False
+    if equations.genomic and (len(equations.genomic.genotypes.animal) * blocks[0].size) ** 3 / 3 > _OPERATIONS:
+        return False
     operations, entries = factor_size(_links(equations), np.repeat([block.size for block in blocks], levels))
     return operations / _OPERATIONS + entries / _ENTRIES + sum(levels) / _LEVELS <= 1
 

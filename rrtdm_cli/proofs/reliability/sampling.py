@@ -91,9 +91,12 @@ class _Sample(RecordSystem):
         super().__init__(equations, preconditioner, values)
 
         self._from_prior = np.zeros(len(equations))
-        self.true = generator.standard_normal((design.genetic.levels, design.genetic.size))
-        equations.prior.draw(self.true)
-        equations.prior.multiply(self.true, design.genetic.of(self._from_prior))
+        drawn = generator.standard_normal((design.related.levels, design.related.size))
+        equations.prior.draw(drawn)
+        equations.prior.multiply(drawn, design.related.of(self._from_prior))
+        if equations.genomic:
+            equations.genomic.settle_residual(design.related.of(self._from_prior))
+        self.true = drawn[: design.genetic.levels]
         for block in design.blocks:
             if block.type == "random":
                 generator.standard_normal(out=block.of(self._from_prior))
@@ -125,9 +128,9 @@ def _draw_records(
 
 
 def _inverse_diagonal(equations: Equations) -> np.ndarray:
-    """Cᵢᵢ⁻¹ as triangles; zeros if a genetic effect is not direct, since Cᵢᵢ is then not known exactly."""
+    """Cᵢᵢ⁻¹ as triangles; zeros if Cᵢᵢ is not known exactly, as with genotypes or an effect that is not direct."""
     blocks = genetic_information(equations)
-    if equations.structure.genetic != equations.structure.direct:
+    if equations.genomic or equations.structure.genetic != equations.structure.direct:
         return np.zeros_like(blocks)
     _invert_blocks(blocks, equations.prior.diagonal(), equations.design.genetic.size)
     return blocks
