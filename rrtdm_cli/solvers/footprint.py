@@ -7,8 +7,8 @@ from rrtdm_cli.equations.design import Design
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Datum
 from rrtdm_cli.genomics.genomic_prior import GenomicPrior
+from rrtdm_cli.genomics.marker_spectra import block_spans
 from rrtdm_cli.solvers.preconditioner.level_sums import most_sums
-from rrtdm_cli.solvers.preconditioner.marker_blocks import block_spans
 from rrtdm_cli.solvers.stationary.relaxation import REMEMBERED
 
 _VECTORS = 4  # the solution, the residual, the direction and one to work in

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from rrtdm_cli.equations.operator import Equations, make_equations
+from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.machine.memory import MemoryGuard, require_memory
 from rrtdm_cli.model.schema.config import Config
@@ -24,6 +25,7 @@ from rrtdm_cli.proofs.reliability.comparisons import Doubts
 from rrtdm_cli.proofs.reliability.exact import exact_errors, exact_is_cheap
 from rrtdm_cli.proofs.reliability.sampling import sample_errors, sampling_bytes
 from rrtdm_cli.results.animals import load_animals, pedigree_column
+from rrtdm_cli.results.calf_errors import save_for_calves
 from rrtdm_cli.results.covariances import load_covariances
 from rrtdm_cli.results.job import Entries, Job
 from rrtdm_cli.results.model_equations import load_prior, prior_settings, prior_stages
@@ -46,6 +48,8 @@ def inputs(job: Job) -> Inputs:
 
 
 def build(job: Job, folder: Path) -> Entries:
+    if job.is_genomic and job.config.reliability.method == "mtedc":
+        raise InputError(f"{job.config.file}: reliability.method: `mtedc` cannot take genotypes; use `adjusted`")
     structure, datum, covariances = job.structure, load_datum(job), load_covariances(job)
     equations = make_equations(structure, covariances, datum, load_prior(job, datum))
     published, method = published_values(structure), job.config.reliability.method
@@ -60,11 +64,7 @@ def build(job: Job, folder: Path) -> Entries:
         approximation_bytes(equations, len(functions)), what, "use a larger machine, or `reliability: false`"
     )
     inbreeding = pedigree_column(job, "inbreeding").to_numpy()
-    passed, doubts = approximate(
-        equations.varied(prior=equations.genomic.plain) if equations.genomic else equations,
-        functions,
-        None if method == "mtedc" else inbreeding,
-    )
+    passed, doubts, for_calves = approximate(equations, functions, None if method == "mtedc" else inbreeding)
     designs = _doubtful_designs(doubts) if method == "adjusted" else {}
     for design in designs.values() if job.config.reliability.warn else ():
         log.warning(
@@ -103,7 +103,7 @@ def build(job: Job, folder: Path) -> Entries:
     suffixes = ["rel"] if standard_errors is None else ["rel", "rel_se"]
     sources = partial(information_sources, passed, heritability.astype(passed.after_all.dtype))
     files: list[tuple[str, list[str], Callable[[np.ndarray], list[np.ndarray]]]] = [
-        ("contributions.parquet", ["edc", "own", "progeny", "parents"], sources),
+        ("contributions.parquet", ["edc", "own", "progeny", "parents", *["genomic"] * job.is_genomic], sources),
         ("animals.parquet", suffixes, reliabilities),
     ]
     threads.each(lambda file: write(*file), files)
@@ -113,6 +113,8 @@ def build(job: Job, folder: Path) -> Entries:
     (folder / "arrays").mkdir()
     for name, array in (daughters | {"own": passed.after_own.take(datum.records.cow_node, 0)}).items():
         np.save(folder / "arrays" / f"{name}.npy", array)
+    if for_calves:
+        save_for_calves(folder, for_calves, datum.families)
     return {
         "method": method,
         "doubts": list(designs),

@@ -1,18 +1,37 @@
 """Approximate reliabilities: Liu's method, and its adjustment."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from rrtdm_cli.equations.design import Design
 from rrtdm_cli.equations.genetic_prior import plain_pedigree
 from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.kernels import vectors
 from rrtdm_cli.proofs.contemporaries import confounded_with_fixed, confounded_with_groups, mate_noise
 from rrtdm_cli.proofs.daughter_equivalents import daughter_contributions
 from rrtdm_cli.proofs.expressions import Published
 from rrtdm_cli.proofs.reliability.comparisons import Doubts, Levels, compare
 from rrtdm_cli.proofs.reliability.full_sibs import make_network
+from rrtdm_cli.proofs.reliability.genomic.ancestry_traits import AncestryTraits
+from rrtdm_cli.proofs.reliability.genomic.genomic_gain import MarkerErrors, gain_bytes, genomic_ratios, pass_on_change
+from rrtdm_cli.proofs.reliability.genomic.segments import Segments
 from rrtdm_cli.proofs.reliability.own_information import own_information
 from rrtdm_cli.proofs.reliability.pedigree_passes import Passed, Relatives, left_unknown, pass_messages
+
+
+class ForCalves(NamedTuple):
+    nodes: np.ndarray  # of the members of `errors.of_parent`
+    segments: Segments
+    errors: MarkerErrors
+
+
+class Approximation(NamedTuple):
+    passed: Passed
+    doubts: Doubts
+    for_calves: ForCalves | None  # with genotypes
 
 
 def unit_functions(design: Design, published: Published) -> np.ndarray:
@@ -21,9 +40,11 @@ def unit_functions(design: Design, published: Published) -> np.ndarray:
     return functions / np.maximum(np.linalg.norm(functions, axis=1, keepdims=True), 1e-300)
 
 
-def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndarray | None) -> tuple[Passed, Doubts]:
+def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndarray | None) -> Approximation:
     """Liu's method, or with each animal's `inbreeding` the adjusted one."""
-    plain_pedigree(equations.prior, "an approximate reliability")
+    genomic = equations.genomic.without_groups() if equations.genomic and inbreeding is not None else None
+    if not genomic:
+        plain_pedigree(equations.prior, "Liu's method" if inbreeding is None else "an approximate reliability")
     datum, adjusted = equations.datum, inbreeding is not None
     network = make_network(datum.families, join_sibs=adjusted)
     noise = mate_noise(equations) if adjusted else None
@@ -43,7 +64,7 @@ def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndar
         by_node = np.zeros(len(after_own), np.float32)
         by_node[datum.families.node] = inbreeding
         weights = np.maximum(1 / np.maximum(after_own[:, best_known], 1e-9, dtype=float) - 1, 0) * functions.any()
-        found = compare(equations, network, weights, by_node)
+        found = compare(equations, genomic, network, weights, by_node)
         confounded = unknowns.widen(confounded_with_groups(equations))
         relatives = Relatives(found.lost, found.lost_ahead, found.shared, found.inbreeding, confounded)
         levels, doubts = found.levels, found.doubts
@@ -51,10 +72,33 @@ def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndar
             information *= found.own[:, None]
             after_own = unknown_after_own()
         del noise, weights, by_node, found
-    passed = Passed(after_own, *pass_messages(network, unknowns, information, padded, relatives, datum.large))
+    members, of_members = network.row[genomic.ancestry.nodes if genomic else []], []
+    found_halfway = pass_messages(
+        network, unknowns, information, padded, relatives, datum.large, lambda rows: of_members.append(rows[members])
+    )
+    passed, for_calves, recent = Passed(after_own, *found_halfway), None, relatives.inbreeding[members]
+    del information, relatives
+    if genomic:
+        traits = AncestryTraits(genomic.ancestry, of_members.pop(), unknowns.genetic, recent, datum.large)
+        ratios, segments, marker_errors = genomic_ratios(genomic, traits, functions)
+        passed = replace(passed, by_genotypes=_change_by_genotypes(genomic, passed, ratios))
+        without_levels = passed.after_all[genomic.ancestry.nodes]
     if levels:
         _add_level_errors(equations, functions, levels, passed.after_all)
-    return passed, doubts
+    if genomic:
+        # A calf has all of an error that its parents share, and not just a quarter from each.
+        marker_errors.of_parent[:] += 2 * (passed.after_all[genomic.ancestry.nodes] - without_levels)
+        for_calves = ForCalves(genomic.ancestry.nodes, segments, marker_errors)
+        passed.after_all[:] += passed.by_genotypes
+    return Approximation(passed, doubts, for_calves)
+
+
+def _change_by_genotypes(genomic: GenomicPrior, passed: Passed, ratios: np.ndarray) -> np.ndarray:
+    families, nodes = genomic.plain.families, genomic.ancestry.nodes
+    change, is_member = np.zeros_like(passed.after_all), np.zeros(len(families), bool)
+    change[nodes], is_member[nodes] = passed.after_all[nodes] * (ratios - 1), True
+    pass_on_change(families.parents, families.mendelian_variance, is_member, passed.after_progeny, change)
+    return change
 
 
 def _add_level_errors(equations: Equations, functions: np.ndarray, levels: Levels, unknown: np.ndarray) -> None:
@@ -77,9 +121,10 @@ def approximation_bytes(equations: Equations, functions: int) -> int:
     block = np.dtype(precision_for(equations)).itemsize * (size * (size + 1) // 2 + functions)
     nodes = len(equations.datum.families)
     comparisons = 300 * nodes + 4 * len(records.values)
-    return int(
-        (block + 100) * nodes + max(2 * block * nodes, comparisons) + sum(array.nbytes for array in records.walk)
-    )
+    most = (block + 100) * nodes + max(2 * block * nodes, comparisons)
+    if genomic := equations.genomic:
+        most = max(most, gain_bytes(genomic, equations.design.genetic.size) + (100 + 16 * functions) * nodes)
+    return int(most + sum(array.nbytes for array in records.walk))
 
 
 def precision_for(equations: Equations) -> type:
@@ -88,13 +133,15 @@ def precision_for(equations: Equations) -> type:
 
 
 def information_sources(passed: Passed, heritability: np.ndarray, nodes: np.ndarray) -> list[np.ndarray]:
-    """All the information in daughters, and the shares that own records, then progeny, then parents add."""
+    """All the information in daughters, and the shares that own records, then progeny, then parents, then genotypes add."""
     steps = (passed.after_own, passed.after_progeny, passed.after_all)
     own, with_progeny, total = (daughter_contributions(step.take(nodes, 0), heritability) for step in steps)
-    with_progeny = np.minimum(with_progeny, total)
-    own = np.minimum(own, with_progeny)
+    sums = [own, with_progeny, total]
+    if passed.by_genotypes is not None:
+        without = passed.after_all.take(nodes, 0) - passed.by_genotypes.take(nodes, 0)
+        sums.insert(2, daughter_contributions(without, heritability))
+    for step in range(len(sums) - 2, -1, -1):
+        sums[step] = np.minimum(sums[step], sums[step + 1])
     scale = np.divide(1, total, out=np.zeros_like(total), where=total > 0)
-    return [
-        one.astype(np.float32)
-        for one in (total, own * scale, (with_progeny - own) * scale, (total - with_progeny) * scale)
-    ]
+    shares = (after - before for before, after in zip([0, *sums], sums, strict=False))
+    return [one.astype(np.float32) for one in (total, *(share * scale for share in shares))]

@@ -8,17 +8,18 @@ animal's own information on the best known value is one weighted record.
 
 import numpy as np
 
+from rrtdm_cli.equations.genetic_prior import GeneticPrior
 from rrtdm_cli.equations.operator import Equations
-from rrtdm_cli.equations.packed import Datum
 from rrtdm_cli.errors import NotConvergedError
+from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.kernels import threads, vectors
-from rrtdm_cli.pedigree.families import Families
 from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
 from rrtdm_cli.proofs.contemporaries import variance_on_records
 from rrtdm_cli.proofs.reliability.cohorts import Cohorts, Recorded
 from rrtdm_cli.proofs.reliability.herds_apart import Herds
 from rrtdm_cli.proofs.reliability.level_members import Members
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
+from rrtdm_cli.solvers.preconditioner.marker_correction import MarkerCorrection
 from rrtdm_cli.solvers.preconditioner.pedigree_sweep import Sweep
 from rrtdm_cli.solvers.stopping import Stop
 
@@ -26,14 +27,14 @@ _STOP = Stop(tolerance=1e-4)
 
 
 def cohort_errors(
-    datum: Datum, weights: np.ndarray, cows: Recorded, cohorts: Cohorts, within_cows: np.ndarray
+    prior: GeneticPrior, weights: np.ndarray, cows: Recorded, cohorts: Cohorts, within_cows: np.ndarray
 ) -> np.ndarray:
     """float32 (nodes, 2): what the strata add to the error variance, and what the other cohorts add to that.
 
     `weights` are by node. `within_cows` is what μ's equations gain beside the cows' means.
     """
-    count, animals = cohorts.of_cow.shape[1], _WeightedAnimals(datum.families.without_groups(), weights, datum.large)
-    responses, precision = np.empty((count, len(weights)), np.float32), np.zeros((count, count))
+    count, animals = cohorts.of_cow.shape[1], _WeightedAnimals(prior, weights)
+    responses, precision = np.empty((count, len(weights) + prior.marker_rows), np.float32), np.zeros((count, count))
     for number, column in enumerate(cohorts.of_cow.T):
         response, residual = animals.solve(np.bincount(cows.node, cows.weight * column, len(weights)))
         responses[number], left = response, cows.weight * (column - response[cows.node])
@@ -53,7 +54,9 @@ def cohort_errors(
 def herd_errors(herds: Herds, weights: np.ndarray, cows: Recorded, large: bool) -> np.ndarray:
     """By node: what its own herd's level adds to that."""
     right = np.bincount(cows.node, cows.weight, len(weights))
-    response, residual = _WeightedAnimals(herds.families, weights + herds.elsewhere, large).solve(right)
+    response, residual = _WeightedAnimals(PedigreePrior(herds.families, 1.0, large), weights + herds.elsewhere).solve(
+        right
+    )
     precision = np.bincount(herds.home, right * (1 - response) - response * residual, len(herds.weight))
     return np.square(response) * (herds.unexplained / np.maximum(precision, 1e-9))[herds.home]
 
@@ -91,16 +94,16 @@ def links_within_cows(equations: Equations, effect: str, members: Members, cohor
 
 
 class _WeightedAnimals:
-    """diag(weights) + A⁻¹."""
+    """diag(weights) + K⁻¹."""
 
-    def __init__(self, families: Families, weights: np.ndarray, large: bool) -> None:
-        self.weights, self.relationship = weights, PedigreePrior(families, 1.0, large)
-        self.sweep = Sweep(
-            self.relationship, weights.astype(np.float32)[:, None].copy(), np.zeros(len(weights), np.int32)
-        )
+    def __init__(self, prior: GeneticPrior, weights: np.ndarray) -> None:
+        self.weights, self.relationship = weights, prior
+        self.sweep = Sweep(prior.pedigree, weights.astype(np.float32)[:, None].copy(), np.zeros(len(weights), np.int32))
+        self.markers = MarkerCorrection(prior, self.sweep) if isinstance(prior, GenomicPrior) else None
 
     def solve(self, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """h, and its residual."""
+        right = np.pad(right, (0, self.relationship.marker_rows))
         system = _Shift(self, right)
         state = Iteration.start(system, np.zeros(len(right)))
         fit = iterate(system, state, _STOP)
@@ -120,15 +123,19 @@ class _Shift:
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
         self._animals.relationship.multiply(x[:, None], out[:, None])
-        out += self._animals.weights * x
+        nodes = len(self._animals.weights)
+        out[:nodes] += self._animals.weights * x[:nodes]
         return vectors.dot(x, out)
 
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
         self.multiply(x, out)
         np.subtract(self._right, out, out=out)
+        if isinstance(prior := self._animals.relationship, GenomicPrior):
+            prior.settle_residual(out[:, None])
 
     def precondition(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
         energy, sums = self._animals.sweep.up(r[:, None], z[:, None])
+        energy += self._animals.markers.between_sweeps(r[:, None], z[:, None]) if self._animals.markers else 0
         return energy, self._animals.sweep.down(z[:, None], np.zeros_like(sums))
 
     def relative_residual(self, r: np.ndarray) -> float:

@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.proofs.contemporaries import compared_in, prior_in_cows
 from rrtdm_cli.proofs.reliability.cohort_errors import cohort_errors, herd_errors, links_within_cows
 from rrtdm_cli.proofs.reliability.cohorts import Cohorts, Recorded, cohort_variances, find_cohorts
 from rrtdm_cli.proofs.reliability.full_sibs import SIB, Network
 from rrtdm_cli.proofs.reliability.herds_apart import Herds, herds_apart
 from rrtdm_cli.proofs.reliability.level_members import members_by_class, members_of
-from rrtdm_cli.proofs.reliability.pedigree_passes import Relatives, Unknowns, pass_messages
+from rrtdm_cli.proofs.reliability.pedigree_passes import one_trait_unknown
 from rrtdm_cli.proofs.reliability.related_mates import Contrasts, Lineages
 
 _LARGE_LEVEL = 200  # cows; a further fixed effect with so many a level hardly compares relatives with each other
@@ -55,8 +56,10 @@ class Comparisons:
     doubts: Doubts
 
 
-def compare(equations: Equations, network: Network, weights: np.ndarray, inbreeding: np.ndarray) -> Comparisons:
-    """Both arrays are by node."""
+def compare(
+    equations: Equations, genomic: GenomicPrior | None, network: Network, weights: np.ndarray, inbreeding: np.ndarray
+) -> Comparisons:
+    """Both arrays are by node. `genomic` has no groups."""
     datum, structure = equations.datum, equations.structure
     cows = _recorded(equations, weights)
     lineages, fixed = Lineages(network, cows, weights), structure.model.effects_of("fixed")
@@ -82,8 +85,8 @@ def compare(equations: Equations, network: Network, weights: np.ndarray, inbreed
             leverage += (herds.unexplained / herds.weight)[herds.of_cow]
         whole = cows._replace(weight=cows.weight / np.maximum(1 - leverage * cows.weight * (1 + cows.weight), 0.5))
         restored = weights + np.bincount(cows.node, whole.weight - cows.weight, len(weights))
-        errors = cohort_errors(datum, restored, whole, cohorts, within)
-        before, after = (_one_trait(network, own, recent, datum.large) for own in (weights, restored))
+        errors = cohort_errors(genomic or equations.prior.without_groups(), restored, whole, cohorts, within)
+        before, after = (1 - one_trait_unknown(network, own, recent, datum.large) for own in (weights, restored))
         errors[:, 1] += (before - after)[:, 0] + (herd_errors(herds, restored, whole, datum.large) if herds else 0)
         levels = Levels(errors, before)
         if herds:
@@ -137,17 +140,6 @@ def _beyond_levels(lineages: Lineages, fine: Contrasts, cohorts: Cohorts, herds:
     own, by_parent = (np.minimum((fine[k] + _LEAST_CONTRAST) / (coarse[k] + _LEAST_CONTRAST), 1) for k in range(2))
     # Error variances add, where information multiplies.
     return Contrasts(own, by_parent, np.clip(1 + (fine.by_link - coarse.by_link) / np.maximum(coarse.by_link, 1), 0, 2))
-
-
-def _one_trait(network: Network, weights: np.ndarray, inbreeding: np.ndarray, large: bool) -> np.ndarray:
-    """(nodes, 1): the reliabilities if the fixed effects were known."""
-    information, none = (
-        np.zeros((len(network), 1), np.float32 if large else float),
-        np.zeros((len(network), 2), np.float32),
-    )
-    information[network.row, 0] = weights
-    relatives = Relatives(none, none, none, inbreeding, np.eye(1))
-    return 1 - pass_messages(network, Unknowns(1, np.empty((0, 1))), information, np.eye(1), relatives, large)[1]
 
 
 def _in_closed_herds(

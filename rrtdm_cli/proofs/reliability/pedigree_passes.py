@@ -87,6 +87,7 @@ class Passed:
     after_progeny: np.ndarray  # and own records
     after_all: np.ndarray
     from_daughters: np.ndarray  # (core, triangle): each sire's information from his daughters' own records alone
+    by_genotypes: np.ndarray | None = None  # what they have added to `after_all`
 
 
 def pass_messages(
@@ -96,10 +97,12 @@ def pass_messages(
     functions: np.ndarray,
     relatives: Relatives,
     large: bool,
+    halfway: Callable[[np.ndarray], None] | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The last three of `Passed`. `information` starts as each row's own, and is used up.
+    """`after_progeny`, `after_all` and `from_daughters`.
 
-    `functions` is (functions, unknowns), of length 1.
+    `information` starts as each row's own, and is used up.
+    `functions` is (functions, unknowns), of length 1. `halfway` is shown `information` once the progeny's is in it.
     """
     core, links, width = network.core, network.links, information.shape[1]
     to_sire, to_dam = np.zeros(information.shape, information.dtype), np.zeros(information.shape, information.dtype)
@@ -129,6 +132,8 @@ def pass_messages(
     information[:core] += gather(ahead=False)
     send(0, core, False, links._replace(outlets=np.full((core, 2), -1, np.int32)), *tables, daughters, 0)
 
+    if halfway:
+        halfway(information)
     after_progeny = network.by_node(left_unknown(information, functions, large))
     after_all = np.empty((len(network), len(functions)), information.dtype)
     receive(0, core, links, *tables, functions, after_all)
@@ -139,6 +144,17 @@ def pass_messages(
         network.by_node(after_all),
         daughters[in_core, : unknowns.genetic * (unknowns.genetic + 1) // 2],
     )
+
+
+def one_trait_unknown(network: Network, weights: np.ndarray, inbreeding: np.ndarray, large: bool) -> np.ndarray:
+    """(nodes, 1): the error variances if each node had one record of its weight, and the fixed effects were known."""
+    information, none = (
+        np.zeros((len(network), 1), np.float32 if large else float),
+        np.zeros((len(network), 2), np.float32),
+    )
+    information[network.row, 0] = weights
+    relatives = Relatives(none, none, none, inbreeding, np.eye(1))
+    return pass_messages(network, Unknowns(1, np.empty((0, 1))), information, np.eye(1), relatives, large)[1]
 
 
 def left_unknown(information: np.ndarray, functions: np.ndarray, large: bool) -> np.ndarray:

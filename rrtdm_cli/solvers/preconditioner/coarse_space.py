@@ -43,7 +43,10 @@ class Coarse:
         totals = [by_cohort]
         totals += [sums.add_up(steps.add_up(one.of(r)) if steps else one.of(r)) for one, steps, sums in self._blocks]
         if self._genomic:
-            (effects, by_markers), deviation = self._genomic.split(self._related.of(r)), self._genomic.markers.level_deviation
+            (effects, by_markers), deviation = (
+                self._genomic.split(self._related.of(r)),
+                self._genomic.markers.level_deviation,
+            )
             totals.append((effects[-1] + deviation * by_markers.sum(axis=0)) * (self._ranks.rank == 0))
         right = np.concatenate([total.ravel() for total in totals])
         self._ranks.add_up(right)

@@ -23,6 +23,12 @@ class MarkerCorrection:
         weights, mean = self.sweep.passed_on(ancestry.genotyped)
         self._blocks = MarkerBlocks(prior.markers, prior.genotypes.chromosome, weights, mean)
 
+    def between_sweeps(self, r: np.ndarray, z: np.ndarray) -> float:
+        """With the sweep for S, after its way up. Returns r′VBV′r."""
+        energy, load = self.apply(r, z, self.sweep.finished(z))
+        self.sweep.add_load(load, z)
+        return energy
+
     def apply(self, r: np.ndarray, z: np.ndarray, held: np.ndarray) -> tuple[float, np.ndarray]:
         """Fill z's rows after the nodes. `held` is Sr for the ancestry. Returns r′VBV′r, and QPg for the ancestry.
 

@@ -37,10 +37,7 @@ class Preconditioner:
         """z = M⁻¹r. Returns r′z, and the greatest length of an animal's z."""
         energy, by_cohort = self._sweep.up(self._genetic.of(r), self._genetic.of(z))
         if self.markers:
-            sweep, rows = self.markers.sweep, self._related.of(z)
-            by_markers, load = self.markers.apply(self._related.of(r), rows, sweep.finished(rows))
-            sweep.add_load(load, rows)
-            energy += by_markers
+            energy += self.markers.between_sweeps(self._related.of(r), self._related.of(z))
         energy += self._levels.apply(r, z)
         coarse_energy, corrections = self._coarse.apply(r, z, by_cohort)
         longest = self._sweep.down(self._genetic.of(z), corrections)

@@ -1,0 +1,1 @@
+"""Approximate reliabilities with genotypes. `genomic_gain.py` has the method."""
