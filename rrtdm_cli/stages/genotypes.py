@@ -1,6 +1,5 @@
 """Read the genotypes, check them, and store them at two bits a call."""
 
-import dataclasses
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -28,6 +27,7 @@ from rrtdm_cli.stages.contract import Inputs
 from rrtdm_cli.stages.genotyping.animal_checks import CheckedAnimals, KnownAnimals, check_animals
 from rrtdm_cli.stages.genotyping.cohort import Cohort, joined, read_chips
 from rrtdm_cli.stages.genotyping.frequencies import given_frequencies, read_frequencies
+from rrtdm_cli.storage.arrays import save_arrays
 from rrtdm_cli.storage.results import write_parquet
 
 FORMAT = 1
@@ -90,8 +90,7 @@ def _build(job: Job, folder: Path, scratch: Path) -> Entries:
     summary = _summary(animals.table, "animals") | _summary(table, "markers")
     _check_markers_left(table, paths[0], len(animals.row))
 
-    rows = (values.astype(np.int32) for values in (animals.row, used, chromosome[used]))
-    stored = Genotypes(np.empty(0), *rows, frequency[used], counts[used])  # type: ignore[call-arg]
+    stored = Genotypes(np.empty(0), animals.row, used.astype(np.int32), chromosome[used], frequency[used], counts[used])
     pairs = relationships.sample_pairs(pedigree, animals.row)
     products = _store(folder / "numbers", stored, cohort, animals.sample, pairs, observed[used])
     write_parquet(folder / "animals.parquet", animals.table)
@@ -163,10 +162,8 @@ def _check_markers_left(table: pa.Table, path: Path, animals: int) -> None:
 def _store(
     folder: Path, stored: Genotypes, cohort: Cohort, samples: np.ndarray, pairs: np.ndarray, observed: np.ndarray
 ) -> np.ndarray:
-    """Save `stored`, with its calls streamed from the files. Returns the genomic relationships of the `pairs`."""
-    folder.mkdir()
-    for field in dataclasses.fields(stored):
-        np.save(folder / f"{field.name}.npy", getattr(stored, field.name), allow_pickle=False)
+    """Save `stored`, and then its calls, which are streamed from the files. Returns the `pairs`' relationships."""
+    save_arrays(folder, stored)
     shape, products = (tiles(len(stored.marker)), TILE * tiles(len(samples))), np.zeros(len(pairs))
 
     def choose(slab: np.ndarray, part: slice) -> tuple[np.ndarray, np.ndarray]:

@@ -77,7 +77,7 @@ def _fit(ours: Alleles, theirs: Alleles) -> tuple[Alleles, bool, bool, bool] | N
         for swapped, pair in ((False, (first, second)), (True, (second, first))):
             both = ours[0] or pair[0], ours[1] or pair[1]
             if both[0] != both[1] and all(not a or not b or a == b for a, b in zip(ours, pair, strict=True)):
-                whole = None not in ours and None not in theirs
+                whole = None not in ours or None not in theirs
                 return both, swapped, other_strand, not whole or _COMPLEMENT.get(both[0]) == both[1]
     return None
 
@@ -109,7 +109,7 @@ def settle_match(
     if absent.sum() > MOST_LACKING * wanted.sum():
         raise InputError(
             f"{file}: lacks {some(absent)}, of the {wanted.sum():,} of {reference}; if it is another chip, impute it "
-            "to that one first, with a program such as FImpute or Beagle, and else name the markers alike"
+            "to that one first, as with FImpute or Beagle; else name the markers alike, and join files of chromosomes"
         )
     if evidence[matched].sum() > _CLEAR:
         raise InputError(

@@ -19,7 +19,8 @@ from rrtdm_cli.reader.text import first_bytes, is_workbook, text_blocks
 Reader = Callable[[Path, Path], ChipFile]  # of the file, and a path for its copy
 
 _FIRST_LINES = 30
-_CALLS = r"\d[^\s,;|]+"
+_ANIMAL = r'(?i)(^|[\s,;|"#])animal($|[\s,;|"])'
+_CALLS = r"\d[^\s,;|]+"  # wrong codes are named later
 
 
 def genotype_files(folder: Path, names: Sequence[str]) -> tuple[list[Path], list[Path]]:
@@ -55,14 +56,16 @@ def _text_reader(path: Path) -> Reader:
             return read_final_report
         if re.match(r'#?"?FID\W+IID\W+PAT\W+MAT\W+SEX\W+PHENOTYPE', text):
             return partial(read_raw, header_line=number)
+    if any(re.search(_ANIMAL, text) and len(re.split(r"[\s,;|]+", text, maxsplit=3)) > 3 for text in texts):
+        return read_wide_table  # before a title such as `Export 2024` is taken for an animal and its calls
     for kind, pattern in ((digits.BLUPF90, rf"[^\s,;|]+\s+{_CALLS}"), (digits.FIMPUTE, rf"\S+\s+\d+\s+{_CALLS}")):
         if re.fullmatch(pattern, texts[0]):
             return partial(digits.read_digits, kind=kind, first_line=1)
         # A header has no run of digits, so that a first animal with a wrong code is not taken for one.
         if len(texts) > 1 and re.fullmatch(pattern, texts[1]):
-            is_header = not re.search(r"\d\d", texts[0].split()[-1])
+            is_header = len(texts[0].split()) > 1 and not re.search(r"\d\d", texts[0].split()[-1])
             return partial(digits.read_digits, kind=kind, first_line=numbers[is_header])
-    if any(re.search(r'(?i)(^|[\s,;|"#])animal($|[\s,;|"])', text) for text in texts):
+    if any(re.search(_ANIMAL, text) for text in texts):
         return read_wide_table
     if path.suffix.lower() in (".bim", ".fam"):
         raise InputError(f"{path}: only goes with PLINK's file of calls; name {path.with_suffix('.bed').name}")

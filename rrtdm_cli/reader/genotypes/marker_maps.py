@@ -48,6 +48,8 @@ def read_map(path: Path) -> pa.Table:
     table = read_table(path, form, ids=["marker", "chromosome"], numbers=["position", *order])
     if order:
         table = table.filter(pc.greater(table[order[0]], 0)).sort_by(order[0])
+    elif form.header is False and set(table["marker"].to_pylist()) == {str(k + 1) for k in range(len(table))}:
+        table = table.take(pc.sort_indices(table["marker"].cast(pa.int64())))  # BLUPF90's older map numbers the calls
     name, chromosome, position = (one_array(table[name]) for name in _SPELLINGS)
     return marker_table(path, name, chromosome=chromosome, position=position.cast(pa.int64(), safe=False))
 

@@ -27,14 +27,16 @@ def companions(path: Path) -> list[Path]:
 
 
 def read_bed(path: Path, scratch: Path) -> ChipFile:
-    bim, fam = companions(path)
+    with reading(path), path.open("rb") as file:
+        start, size = file.read(3), path.stat().st_size
+    if not start.startswith(MAGIC):
+        raise InputError(f"{path}: is a compressed .bed; unpack it, and put its .bim and .fam beside it")
+    by_marker, (bim, fam) = start[2] == 1, companions(path)
     ids = _six_columns(fam, path)[1]
     chromosome, name, _, position, allele, other = _six_columns(bim, path)
     markers = marker_table(
         bim, name, chromosome=chromosome, position=positions(bim, position, name), allele=allele, other_allele=other
     )
-    with reading(path), path.open("rb") as file:
-        by_marker, size = file.read(3)[2:] != b"\x00", path.stat().st_size
     rows, across = (len(markers), len(ids)) if by_marker else (len(ids), len(markers))
     calls = CallRows(path, across, offset=3)
     if size != (expected := 3 + rows * calls.width):

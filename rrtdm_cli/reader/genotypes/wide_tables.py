@@ -63,7 +63,9 @@ def _codes(cells: pa.Array) -> np.ndarray:
     """BAD for an unknown code."""
     encoded = cells.dictionary_encode(null_encoding="encode")
     texts = pc.ascii_upper(pc.ascii_trim(as_text(encoded.dictionary).fill_null(""), ' \t"'))
-    known = pc.index_in(pc.replace_substring_regex(texts, r"^(\d)[.,]0*$", r"\1"), pa.array(list(_CODES), TEXT))
+    known = pc.index_in(
+        pc.replace_substring_regex(texts, r"^(\d)([.,]0*)?(E\+0+)?$", r"\1"), pa.array(list(_CODES), TEXT)
+    )
     return np.array([*_CODES.values(), BAD], np.uint8)[known.fill_null(-1).to_numpy()][encoded.indices.to_numpy()]
 
 

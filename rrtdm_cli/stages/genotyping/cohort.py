@@ -42,7 +42,8 @@ class Cohort:
         return pa.concat_arrays([chip.ids for chip in self.chips])
 
     def file_of(self, sample: int) -> Path:
-        return self.chips[np.searchsorted(np.cumsum([len(chip.ids) for chip in self.chips]), sample, "right")].path
+        ends = np.cumsum([len(chip.ids) for chip in self.chips])
+        return self.chips[int(np.searchsorted(ends, sample, "right"))].path
 
     def slab(self, markers: np.ndarray) -> np.ndarray:
         slabs = [
