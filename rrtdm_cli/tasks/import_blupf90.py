@@ -1,5 +1,6 @@
 """Write an evaluation's folder from a parameter file of blupf90 or renumf90."""
 
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,13 @@ import yaml
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.exchange.blupf90.blupf90_parameters import read_blupf90
-from rrtdm_cli.exchange.blupf90.data_files import read_data
+from rrtdm_cli.exchange.blupf90.data_files import Data, read_data
+from rrtdm_cli.exchange.blupf90.genomic_options import genotype_keys
 from rrtdm_cli.exchange.blupf90.keywords import Parameters, Problems
 from rrtdm_cli.exchange.blupf90.model_spelling import NAMES, NAMES_COMMENT
 from rrtdm_cli.exchange.blupf90.renumf90_parameters import read_renumf90
 from rrtdm_cli.exchange.blupf90.restatement import Names, Restatement
+from rrtdm_cli.exchange.blupf90.snp_files import cross_referenced, genotyped_ids, renamed_lines
 from rrtdm_cli.model.parameter_file.document import parse
 from rrtdm_cli.model.parameter_file.loading import validated
 from rrtdm_cli.progress import log
@@ -24,6 +27,7 @@ from rrtdm_cli.storage.results import write_csv
 
 _HEADING = "# Written by `rrtdm import-blupf90`. effects.csv tells where each of BLUPF90's effects went.\n"
 _FILES = ("records.parquet", "pedigree.parquet", "effects.csv", "evaluation.yaml")
+_RENAMED = "genotypes-by-level.txt"
 
 
 def import_blupf90(path: Path, folder: Path) -> None:
@@ -33,11 +37,13 @@ def import_blupf90(path: Path, folder: Path) -> None:
     problems = Problems()
     with problems.noted():
         parameters = (read_renumf90 if re.search(r"(?m)^\s*TRAITS\b", text) else read_blupf90)(path, text, problems)
+        genotypes = genotype_keys(parameters, problems)
     problems.refuse()
     if not parameters.residual.diagonal().all():
         raise InputError(f"{path}: a trait has no residual variance; give it one, or remove the trait")
     names = _names(path.with_name(NAMES), parameters) if NAMES_COMMENT in text else Names()
-    data = read_data(parameters)
+    genotyped = genotyped_ids(genotypes["file"]) if genotypes else pa.array([], TEXT)
+    data = read_data(parameters, genotyped)
     if not data.observed.any(axis=0).all():
         raise InputError(f"{parameters.data}: a trait is missing on every line; check the columns and `OPTION missing`")
     restated = Restatement(parameters, data, names)
@@ -47,10 +53,12 @@ def import_blupf90(path: Path, folder: Path) -> None:
     else:
         animals = records["animal"].unique()
         pedigree = pa.table({"animal": animals, "sire": pa.nulls(len(animals), TEXT)})
+    renamed = _renamed_genotypes(genotypes["file"], genotyped, parameters, data) if genotypes else None
     keys = {
         "version": 1,
         "records": {"file": "records.parquet", **({"allow": restated.allowed} if restated.allowed else {})},
         "pedigree": {"file": "pedigree.parquet", **(data.pedigree.keys if data.pedigree else {})},
+        **({"genotypes": _as_keys(genotypes, folder, renamed is not None)} if genotypes else {}),
         "models": {names.model: restated.model},
     }
     if main := restated.main_value():
@@ -70,8 +78,11 @@ def import_blupf90(path: Path, folder: Path) -> None:
     ]
 
     folder.mkdir(parents=True, exist_ok=True)
-    drafts = {name: folder / f".{name}.partial" for name in _FILES}
+    drafts = {name: folder / f".{name}.partial" for name in [_RENAMED] * (renamed is not None) + list(_FILES)}
     try:
+        if genotypes and renamed is not None:
+            with drafts[_RENAMED].open("wb") as file:
+                file.writelines(renamed_lines(genotypes["file"], renamed))
         pq.write_table(records, drafts["records.parquet"])
         pq.write_table(pedigree, drafts["pedigree.parquet"])
         write_csv(drafts["effects.csv"], pa.Table.from_pylist(effects))
@@ -85,10 +96,30 @@ def import_blupf90(path: Path, folder: Path) -> None:
     log.info("import-blupf90: %s rows and %s animals; next, rrtdm run %s", *counts, folder / "evaluation.yaml")
 
 
+def _renamed_genotypes(path: Path, genotyped: pa.Array, parameters: Parameters, data: Data) -> pa.Array | None:
+    """The IDs that the genotyped have in the imported pedigree, if they are others than in their file."""
+    assert data.pedigree is not None
+    if not data.pedigree.keys["inbreeding"]:
+        log.warning(
+            "%s: inbreeding is left out of both A and its genotyped block, so with inbred animals the results differ "
+            "from a BLUPF90 run that keeps it in the latter; `pedigree.inbreeding: true` puts it in both",
+            path,
+        )
+    ids = cross_referenced(path, genotyped, data.pedigree.ids) if parameters.renumbered else genotyped
+    return None if ids.equals(genotyped) else ids
+
+
+def _as_keys(genotypes: dict[str, Any], folder: Path, renamed: bool) -> dict[str, Any]:
+    """The genotypes are large, and stay where they are if they can."""
+    paths = {key: path for key, path in genotypes.items() if isinstance(path, Path)}
+    keys = genotypes | {key: os.path.relpath(path.resolve(), folder.resolve()) for key, path in paths.items()}
+    return keys | {"file": _RENAMED} if renamed else keys
+
+
 def _check_replaceable(folder: Path) -> None:
     evaluation = folder / "evaluation.yaml"
     if not (evaluation.is_file() and evaluation.read_bytes().startswith(_HEADING.encode())):
-        for path in (folder / name for name in _FILES if (folder / name).exists()):
+        for path in (folder / name for name in (*_FILES, _RENAMED) if (folder / name).exists()):
             raise InputError(f"{path}: is not from an import, so it is not replaced; choose another folder")
 
 

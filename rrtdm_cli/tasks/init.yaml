@@ -26,6 +26,8 @@ pedigree:
   # groups: {years: [1990, 2000, 2010], variance: 1}     # unknown parents, by their progeny's birth year
   on_error: stop                   # or repair
 
+$genotypes
+
 time: {column: dim, range: [5, 305]}     # days in milk; rows outside the range are rejected
 parities: 3                              # later lactations are rejected
 

@@ -258,7 +258,7 @@ def test_renumf90_gives_what_its_renumbered_files_would(rrtdm, tmp_path, depth):
     ("file", "old", "new", "said"),
     [
         ("model.par", "add_an_upginb", "add_sire", "line 18: RANDOM_TYPE: `add_sire` cannot be carried over"),
-        ("model.par", "0.8\n", "0.8\nOPTION SNP_file snps\n", "`SNP_file` cannot be carried over"),
+        ("model.par", "0.8\n", "0.8\nOPTION omit_ainv\n", "`omit_ainv` cannot be carried over"),
         ("model.par", "0.8\n", "0.8 0.1\n", "has 2 numbers"),
         ("model.par", "4 3 cross", "4 2 cross", "is above the 2 levels of effect 1"),
         ("model.par", "4 3 cross", "14 3 cross", "no column 14"),
@@ -338,9 +338,9 @@ def test_unrecorded_rows_go_before_the_pedigree_is_pruned(rrtdm, tmp_path, optio
 
 
 def test_all_problems_are_told_at_once(rrtdm, tmp_path):
-    animal, end = "SNP_FILE\nsnps\nUPG_TYPE\nyob\n", "OPTION hetres_pos 4\nOPTION cat 2\n"
+    animal, end = "INBREEDING\nfile\nUPG_TYPE\nyob\n", "OPTION hetres_pos 4\nOPTION cat 2\n"
     said = rrtdm("import-blupf90", renumf90_file(tmp_path, "2 crass", animal, end), tmp_path / "ours", status=2).stderr
-    assert "5 problems" in said and all(word in said for word in ("crass", "SNP_FILE", "UPG_TYPE", "hetres", "`cat`"))
+    assert "5 problems" in said and all(word in said for word in ("crass", "INBREEDING", "UPG_TYPE", "hetres", "`cat`"))
     population(tmp_path)
     parameters = parameter_file(tmp_path, 1, ["5 0 cross", "4 3 cross", "6 30 cross"], [("3", "add_sire", "0.8")])
     said = rrtdm("import-blupf90", parameters, tmp_path / "ours", status=2).stderr

@@ -2,6 +2,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.model.schema.genotypes import GenotypeSource
 
 
 def test_the_plain_file_has_sound_matrices_and_is_not_overwritten(tmp_path, rrtdm):
@@ -26,3 +27,12 @@ def test_it_says_what_it_did_not_recognise(tmp_path, rrtdm):
     said = rrtdm("init", tmp_path / "e.yaml", "--records", tmp_path / "r.csv").stderr
     assert "no column was recognised as test_date;" in said
     assert "# Still to be named: test_date." in (tmp_path / "e.yaml").read_text()
+
+
+def test_with_genotypes(tmp_path, rrtdm):
+    (tmp_path / "calls, 1.txt").write_text("A 0125\n")
+    (tmp_path / "r.csv").write_text("cow,milk\nA,1\n")
+    file = tmp_path / "new/e.yaml"
+    assert "no known file of genotypes" in rrtdm("init", file, "--genotypes", tmp_path / "r.csv", status=2).stderr
+    rrtdm("init", file, "--genotypes", tmp_path / "calls, 1.txt")
+    assert load_config(file).genotypes == GenotypeSource(file=["../calls, 1.txt"])

@@ -26,7 +26,7 @@ class Data:
     pedigree: ImportedPedigree | None
 
 
-def read_data(parameters: Parameters) -> Data:
+def read_data(parameters: Parameters, genotyped: pa.Array) -> Data:
     file, terms = NumberedColumns(parameters.data, parameters.skip), parameters.terms
     covariables = {column for term in terms for column in term.covariable} - {0}
     numbers = file.numbers([*parameters.observations, *covariables, *filter(None, [parameters.weight])])
@@ -44,7 +44,7 @@ def read_data(parameters: Parameters) -> Data:
         levels, animals, pedigree = _numbered(parameters, file, columns, genetic - {0, DAM})
     else:
         dropped = unrecorded & parameters.drops_unrecorded
-        levels, animals, pedigree = _raw(parameters, file, columns, genetic - {0, DAM}, dropped)
+        levels, animals, pedigree = _raw(parameters, file, columns, genetic - {0, DAM}, dropped, genotyped)
     return Data(file.lines, observed, weights, numbers, levels, animals, pedigree)
 
 
@@ -67,7 +67,12 @@ def _numbered(parameters: Parameters, file: NumberedColumns, columns: set[int], 
 
 
 def _raw(
-    parameters: Parameters, file: NumberedColumns, columns: set[int], genetic: set[int], dropped: np.ndarray
+    parameters: Parameters,
+    file: NumberedColumns,
+    columns: set[int],
+    genetic: set[int],
+    dropped: np.ndarray,
+    genotyped: pa.Array,
 ) -> _Levels:
     """The `dropped` rows bring no animal into the pedigree."""
     combined = {column: parameters.combined[column] for column in columns & set(parameters.combined)}
@@ -84,6 +89,6 @@ def _raw(
         return levels, {}, None
     (column,) = genetic
     levels[column] = without(levels[column], flags(pc.equal(levels[column], "0")) | dropped)
-    pedigree = raw_pedigree(parameters.pedigree, levels[column])
+    pedigree = raw_pedigree(parameters.pedigree, levels[column], genotyped)
     animals = {column: levels[column], DAM: pedigree.ids}
     return levels | animals, animals, pedigree

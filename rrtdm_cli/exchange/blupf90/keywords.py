@@ -20,6 +20,15 @@ _HARMLESS_OPTIONS = {
     *("store_accuracy", "store_accuracy_orig", "store_pev_pec", "residual", "prior_solutions", "cont", "acctype"),
     *("alpha_size", "max_string_readline", "max_field_readline", "inbreeding_method", "num_threads_pcg"),
     *("fact_once", "saveAinv", "saveAinvOrig", "save_halfway_samples", "out_se_covar_function", "animal_order"),
+    *("maxsnp", "fastread", "num_threads_pregs", "num_threads_iod", "outcallrate", "outparent_progeny", "graphics"),
+    *("saveCleanSNPs", "saveAscii", "saveG", "saveGOrig", "saveGInverse", "saveA22", "saveA22Orig", "saveA22Inverse"),
+    *("saveHinv", "saveHinvOrig", "saveDiagH", "saveDiagHOrig", "saveDiagGOrig", "savePLINK", "plotpca"),
+    *("thrWarnCorAG", "thrStopCorAG", "thrCorAG", "threshold_duplicate_samples", "snp_p_value", "snp_var"),
+}
+_GENOMIC_OPTIONS = {
+    *("SNP_file", "map_file", "chrinfo", "AlphaBeta", "TauOmega", "GammaDelta", "tunedG", "whichG", "whichScale"),
+    *("whichfreq", "whichfreqScale", "callrateAnim", "callrate", "minfreq", "monomorphic", "verify_parentage"),
+    *("exclusion_threshold", "no_quality_control"),
 }
 # They steer the estimation of variances, which starts from the same equations.
 _ESTIMATION_OPTIONS = {"EM-REML", "se_covar_function", "samples_se_covar_function", "approx_loglike", "seed"}
@@ -101,6 +110,7 @@ class Parameters:
     text_columns: set[int] = field(default_factory=set)
     combined: dict[int, list[int]] = field(default_factory=dict)
     skip: int = 0
+    genomic_options: dict[str, "Entry"] = field(default_factory=dict)  # by name; renumf90's SNP_FILE is `SNP_file`
 
 
 @dataclass(frozen=True)
@@ -217,6 +227,9 @@ def _take_option(entry: Entry, parameters: Parameters) -> None:
             raise entry.error("`missing` has no number", "write it like OPTION missing -999")
     elif name == "remove_all_missing":
         parameters.drops_unrecorded = True
+    elif name in _GENOMIC_OPTIONS:
+        if parameters.genomic_options.setdefault(name, entry).beside != entry.beside:
+            raise entry.error(f"`{name}` is given twice", "keep one")
     elif name in _ESTIMATION_OPTIONS or method == "VCE":
         log.info(
             "%s %s is not used: `rrtdm run` keeps the variances, and `rrtdm estimate` finds them", entry.place, name

@@ -109,8 +109,8 @@ def _level_ids(file: NumberedColumns, row: np.ndarray, is_group: np.ndarray) -> 
     return numbers
 
 
-def raw_pedigree(source: PedigreeFile, recorded: pa.Array) -> ImportedPedigree:
-    """As renumf90 reads it. `recorded` is the animal of each record."""
+def raw_pedigree(source: PedigreeFile, recorded: pa.Array, genotyped: pa.Array) -> ImportedPedigree:
+    """As renumf90 reads it. `recorded` is the animal of each record. The `genotyped` are kept as those are."""
     file = NumberedColumns(source.path, source.skip)
     cells = file.texts(column for column in source.columns if column)
     animal, sire, dam, foster = (
@@ -129,7 +129,7 @@ def raw_pedigree(source: PedigreeFile, recorded: pa.Array) -> ImportedPedigree:
     table = pa.table({"animal": animal, "sire": sire, "dam": dam})
     if source.depth:
         parents = [index.add(without(ids, unwanted)) for ids, unwanted in zip((sire, dam), negative, strict=True)]
-        start = index.add(pa.concat_arrays([recorded, mothers if source.columns[3] else mothers[:0]]))
+        start = index.add(pa.concat_arrays([recorded, genotyped, mothers if source.columns[3] else mothers[:0]]))
         chosen = np.zeros(len(index), bool)
         chosen[start[start >= 0]] = True
         padded = [np.pad(rows, (0, len(index) - len(rows)), constant_values=-1) for rows in parents]

@@ -74,8 +74,6 @@ def _unfit_keywords(keys: Keys) -> Iterator[InputError]:
     for keyword, entry in keys.items():
         if keyword not in allowed and entry.words:
             yield entry.error("does not go with this kind of effect", "remove it, or mend RANDOM")
-        elif keyword == "SNP_FILE" and entry.words:
-            yield entry.error("genotypes cannot be carried over", "remove it to import the pedigree model")
         elif keyword == "UPG_TYPE" and entry.words not in ([], ["in_pedigrees"]):
             yield entry.error("only `in_pedigrees` can be carried over", _RUN_RENUMF90)
         elif keyword == "INBREEDING" and entry.words not in ([], ["pedigree"], ["no-inbreeding"]):
@@ -139,6 +137,11 @@ def _add_animal(parameters: Parameters, keys: Keys, terms: list[Term]) -> None:
     if parameters.pedigree or len({column for term in terms for column in term.level} - {0}) != 1:
         raise keys["RANDOM"].error("only one column of animals can be carried over", _RUN_RENUMF90)
     parameters.pedigree = _pedigree(keys)
+    if "SNP_FILE" in keys and keys["SNP_FILE"].words:
+        option = parameters.genomic_options.get("SNP_file")
+        if option and option.beside[1:] != keys["SNP_FILE"].words:
+            raise option.error("`SNP_file` names another file than SNP_FILE", "keep one")
+        parameters.genomic_options["SNP_file"] = keys["SNP_FILE"]
     optional = keys["OPTIONAL"].words if "OPTIONAL" in keys else []
     maternal = [Term(term.present, (DAM,) * len(term.level), term.covariable) for term in terms]
     _add_group(parameters, keys, "(CO)VARIANCES", terms + maternal * ("mat" in optional), genetic=True)
