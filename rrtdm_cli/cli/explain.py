@@ -27,8 +27,9 @@ def explain(evaluation: Evaluation, models: tuple[str, ...], animal: str, as_jso
 
 
 def _lines(model: str, found: dict[str, Any]) -> Iterator[str]:
-    names = list(found["values"])
-    yield f"{_cell(found['animal'])} in the model {model}\n"
+    names, genotyped = list(found["values"]), found.get("genotyped")
+    state = {None: "", True: ", genotyped", False: ", not genotyped: genotypes reach it through its relatives"}
+    yield f"{_cell(found['animal'])} in the model {model}{state[genotyped]}\n"
     yield from _table(
         [
             {
@@ -38,7 +39,9 @@ def _lines(model: str, found: dict[str, Any]) -> Iterator[str]:
                 "= parents": one["parent_average"],
                 "+ own records": one["own_records"],
                 "+ progeny": one["progeny"],
+                **({"+ genomic": one["genomic"]} if genotyped else {}),
                 "weights": " ".join(f"{weight:4.0%}" for weight in one["weights"].values()),
+                **({"markers alone": one["markers_alone"]} if genotyped else {}),
             }
             for name, one in found["values"].items()
         ]

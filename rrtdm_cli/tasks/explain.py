@@ -11,16 +11,20 @@ import pyarrow.parquet as pq
 
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.errors import InputError
+from rrtdm_cli.genomics.ancestry import GenotypedAncestry
+from rrtdm_cli.machine.memory import MemoryGuard
 from rrtdm_cli.model.schema.config import Config
-from rrtdm_cli.proofs.diagnostics.explanation import Records, explain, on_unknowns
+from rrtdm_cli.proofs.diagnostics.explanation import Records, explain, genomic_term, on_unknowns
 from rrtdm_cli.proofs.expressions import published_values
 from rrtdm_cli.results.animals import load_animals
 from rrtdm_cli.results.genetic_base import base_coefficients
+from rrtdm_cli.results.genotypes import load_genotypes
 from rrtdm_cli.results.job import Job
+from rrtdm_cli.results.marker_effects import BY_MARKERS, read_coefficients
 from rrtdm_cli.results.model_equations import load_equations
 from rrtdm_cli.results.packed_records import load_keys
 from rrtdm_cli.results.publication import genetic_models
-from rrtdm_cli.results.solutions import load_solution
+from rrtdm_cli.results.solutions import load_solution, unloading
 from rrtdm_cli.runner.pipeline import check_names, fresh_job
 from rrtdm_cli.storage.results import ROWS_A_PIECE
 
@@ -42,11 +46,12 @@ def explain_animal(config: Config, output: Path, names: Sequence[str], animal: s
 def _explanation(job: Job, animal: str) -> dict[str, Any]:
     animals = load_animals(job)
     row = _find(job, animals, animal)
-    equations = load_equations(job)
+    equations = load_equations(job, genomic=False)
     design, families = equations.design, equations.datum.families
     published, x = published_values(equations.structure), load_solution(job, design, equations.datum)
     functions, base = on_unknowns(design, published.weights, base_coefficients(job))
-    found = explain(equations, x, int(families.node[row]), base)
+    term, by_markers = _from_genotypes(job, equations, x, row)
+    found = explain(equations, x, int(families.node[row]), base, term)
 
     groups = pq.read_table(job.folder("peddys") / "groups.parquet")["group"].cast(animals.type)
     place = np.append(np.arange(families.groups), families.groups + np.argsort(families.node))
@@ -72,6 +77,9 @@ def _explanation(job: Job, animal: str) -> dict[str, Any]:
         }
         for name, function, share in zip(published.names, functions, found.shares(functions), strict=True)
     }
+    for name, function in zip(published.names, functions, strict=True) if job.is_genomic else ():
+        summary[name]["genomic"] = float(function @ found.genomic)
+        summary[name]["markers_alone"] = None if by_markers is None else float(function @ (by_markers - base))
     parents = families.parents[families.node[row]]
     order = np.argsort(-np.linalg.norm(found.by_progeny, axis=1), kind="stable")
     progeny, mates = found.progeny[order], found.mates[order]
@@ -80,6 +88,7 @@ def _explanation(job: Job, animal: str) -> dict[str, Any]:
     )
     return {
         "animal": animal,
+        **({"genotyped": term is not None} if job.is_genomic else {}),
         "values": summary,
         "parents": {
             side: {
@@ -94,6 +103,21 @@ def _explanation(job: Job, animal: str) -> dict[str, Any]:
             dict(zip(("animal", "values", "mate", "mate_values", "contribution"), one, strict=True)) for one in listed
         ],
     }
+
+
+def _from_genotypes(
+    job: Job, equations: Equations, x: np.ndarray, row: int
+) -> tuple[np.ndarray, np.ndarray] | tuple[None, None]:
+    """Her genomic term, and what the markers and the level give her; both on the unknowns."""
+    keys, design, families = job.config.genotypes, equations.design, equations.datum.families
+    if not (keys and job.is_genomic) or row not in (rows := np.sort(load_genotypes(job).animal)):
+        return None, None
+    place, nodes = int(np.searchsorted(rows, row)), families.node[rows]
+    coefficients = read_coefficients(job.folder("solve") / BY_MARKERS, job.structure)[1]
+    by_markers = coefficients @ unloading(job, design, design.genetic).T
+    guard = MemoryGuard(f"{job.config.file}: genotypes: the pedigree of the genotyped", "use a larger machine")
+    ancestry = GenotypedAncestry(families.parents, equations.prior.pedigree.precision, nodes, guard.require)
+    return genomic_term(ancestry, place, design.genetic.of(x)[nodes], by_markers, keys.polygenic), by_markers[place]
 
 
 def _find(job: Job, animals: pa.ChunkedArray, animal: str) -> int:

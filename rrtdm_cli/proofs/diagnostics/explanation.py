@@ -2,6 +2,9 @@
 
 (S + (d + Σ¼dₚ)I)·a = d·PA + Z′R⁻¹ε + Σ½dₚ(aₚ − ½·mate), where S = Z′R⁻¹Z, ε is her records less every other effect,
 and p runs over her progeny. The three terms on the right are the parent average's, own records' and progeny's.
+
+A genotyped animal's row has a fourth, her element of (A_gg⁻¹ − G_w⁻¹)u_g. With g from the markers, K = A_gg⁻¹ and the
+polygenic share w, the markers' equations make that Ku_g − K(u_g − g)/w, which needs no product with Z.
 """
 
 from dataclasses import dataclass
@@ -11,6 +14,7 @@ import numpy as np
 from rrtdm_cli.equations.design import Design
 from rrtdm_cli.equations.genetic_prior import plain_pedigree
 from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.genomics.ancestry import GenotypedAncestry
 
 
 @dataclass(frozen=True)
@@ -28,9 +32,10 @@ class Explanation:
     """On the genetic unknowns, less the base. The sources are in the order parents, own records, progeny."""
 
     value: np.ndarray
-    contributions: np.ndarray  # (3, unknowns), adding up to the value
+    contributions: np.ndarray  # (3, unknowns), adding up to the value with `genomic`
+    genomic: np.ndarray  # 0 unless she is genotyped
     weights: np.ndarray  # (3, unknowns, unknowns), adding up to I
-    remainder: np.ndarray  # what the solver left of her equation; it is part of the last source that she has
+    remainder: np.ndarray  # what the solver left of her equation; it is counted with one of the three sources
     records: Records
     progeny: np.ndarray  # nodes
     mates: np.ndarray
@@ -48,7 +53,18 @@ def on_unknowns(design: Design, weights: np.ndarray, base: np.ndarray) -> tuple[
     return weights @ loading, np.linalg.lstsq(loading, base)[0]
 
 
-def explain(equations: Equations, x: np.ndarray, node: int, base: np.ndarray) -> Explanation:
+def genomic_term(
+    ancestry: GenotypedAncestry, place: int, values: np.ndarray, by_markers: np.ndarray, polygenic: float
+) -> np.ndarray:
+    """Of the genotyped animal at this `place`. The arrays are u_g and g as solved, (genotyped, unknowns)."""
+    row = ancestry.times_inverse(np.eye(len(values), 1, -place))[:, 0]
+    return row @ (values - (values - by_markers) / polygenic)
+
+
+def explain(
+    equations: Equations, x: np.ndarray, node: int, base: np.ndarray, from_genotypes: np.ndarray | None = None
+) -> Explanation:
+    """The `equations` have the pedigree's prior. `from_genotypes` is her `genomic_term`, if she has one."""
     families, genetic = equations.datum.families, equations.design.genetic.of(x)
     precision, identity = plain_pedigree(equations.prior, "`explain`").precision, np.eye(genetic.shape[1])
 
@@ -63,10 +79,11 @@ def explain(equations: Equations, x: np.ndarray, node: int, base: np.ndarray) ->
     inverse = np.linalg.inv(information.sum(axis=0))
     right = [precision[node] * values(families.parents[node]).mean(axis=0), sums, from_progeny.sum(axis=0)]
     contributions, value = np.array(right) @ inverse, genetic[node] - base
-    remainder = value - contributions.sum(axis=0)
+    genomic = np.zeros_like(value) if from_genotypes is None else from_genotypes @ inverse
+    remainder = value - contributions.sum(axis=0) - genomic
     contributions[1 if len(records.place) else 2 if len(progeny) else 0] += remainder
     return Explanation(
-        value, contributions, inverse @ information, remainder, records, progeny, mates, from_progeny @ inverse
+        value, contributions, genomic, inverse @ information, remainder, records, progeny, mates, from_progeny @ inverse
     )
 
 
