@@ -1,4 +1,4 @@
-"""Deregress the proofs of a model's bulls, or those of a file."""
+"""Deregress the proofs of a model's bulls, or those of a file. A genomic model's are those without its genotypes."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,6 +29,7 @@ from rrtdm_cli.results.packed_records import load_datum
 from rrtdm_cli.results.reliabilities import load_daughter_information
 from rrtdm_cli.results.solutions import coefficient_batches
 from rrtdm_cli.stages.contract import Inputs
+from rrtdm_cli.stages.conventional_evaluation import conventional_job
 from rrtdm_cli.stages.proof_files import read_proofs
 from rrtdm_cli.storage.results import number_table, write_parquet
 
@@ -58,6 +59,7 @@ def inputs(job: Job) -> Inputs:
     entry, groups = job.config.deregress[str(job.name)], job.config.pedigree.groups
     settings = {f"deregress.{job.name}": entry, "pedigree.groups.variance": groups.variance if groups else None}
     if entry.file is None:
+        settings |= {f"models.{job.name}.genomic": True} if job.is_genomic else {}
         return Inputs(
             publication_settings(job) | settings, stages=["params", "peddys", "datum", "solve", "reliability"]
         )
@@ -68,7 +70,7 @@ def inputs(job: Job) -> Inputs:
 def build(job: Job, folder: Path) -> Entries:
     entry, key = job.config.deregress[str(job.name)], f"{job.config.file}: deregress.{job.name}"
     animals = load_animals(job)
-    proofs = _of_model(job, entry, key) if entry.file is None else _of_file(job, entry, key, animals)
+    proofs = _of_model(job, entry, key, folder) if entry.file is None else _of_file(job, entry, key, animals)
     counts = dict(zip(proofs.traits, np.sum(~np.isnan(proofs.values), axis=0).tolist(), strict=True))
     for trait, count in counts.items():
         if not count:
@@ -102,6 +104,7 @@ def build(job: Job, folder: Path) -> Entries:
     calls, rounds = sum(fit.solver_calls for fit in fits), sum(fit.rounds for fit in fits)
     log.info("deregress %s: %s bulls, in %d solver calls and %d rounds", job.name, f"{len(keys):,}", calls, rounds)
     return {
+        **({"without_genotypes": True} if job.is_genomic and entry.file is None else {}),
         "method": entry.method,
         "solver_calls": calls,
         "rounds": rounds,
@@ -119,7 +122,7 @@ def _of_file(job: Job, entry: Deregression, key: str, animals: pa.ChunkedArray) 
     return Proofs(bulls, traits, values, contributions, genetic, np.array(entry.heritabilities), together=True)
 
 
-def _of_model(job: Job, entry: Deregression, key: str) -> Proofs:
+def _of_model(job: Job, entry: Deregression, key: str, work: Path) -> Proofs:
     structure, datum, covariances = job.structure, load_datum(job), load_covariances(job)
     published, design = published_values(structure), make_design(structure, covariances, datum)
     for trait in entry.traits or []:
@@ -137,11 +140,12 @@ def _of_model(job: Job, entry: Deregression, key: str) -> Proofs:
     contributions = daughter_contributions(unknown, heritability) * functions.any(axis=1)
     proven = contributions > _LEAST_EDC
     bulls, contributions, proven = (array[proven.any(axis=1)] for array in (bulls, contributions, proven))
-    base, row, values = base_coefficients(job), 0, []
-    for coefficients in coefficient_batches(job, structure.genetic):
-        own = bulls[slice(*np.searchsorted(bulls, [row, row + coefficients.shape[1]]))] - row
-        values.append((coefficients[:, own].T - base) @ weights.T)
-        row += coefficients.shape[1]
+    with conventional_job(job, work, job.checkpoint("deregress")) as plain:
+        base, row, values = base_coefficients(plain), 0, []
+        for coefficients in coefficient_batches(plain, structure.genetic):
+            own = bulls[slice(*np.searchsorted(bulls, [row, row + coefficients.shape[1]]))] - row
+            values.append((coefficients[:, own].T - base) @ weights.T)
+            row += coefficients.shape[1]
     names, known = [published.names[place] for place in chosen], np.where(proven, np.vstack(values), np.nan)
     return Proofs(
         bulls, names, known, contributions, factor @ factor.T, heritability, together=entry.traits is not None

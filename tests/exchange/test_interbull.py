@@ -73,6 +73,22 @@ def test_the_proofs_are_the_published_ones(sent):
     assert lines(sent, 301, "per")[0][25:33] == "0.200000"
 
 
+def test_a_genomic_model_sends_its_conventional_proofs(rrtdm, tmp_path):
+    file, plain = tmp_path / "evaluation.yaml", tmp_path / "plain/x"
+    rrtdm("simulate", "--cows", 200, "--genotyped", 120, "--markers", 200, tmp_path)
+    keys = [f"export.interbull={{{KEYS}, {TRAITS}}}", "solver.tolerance=1e-12", "reliability.method=adjusted"]
+    keys = [word for key in (*keys, "models.milk.base={birth_year: 2016}") for word in ("--set", key)]
+    assert rrtdm("run", file, *keys).stderr.count("evaluating without the genotypes") == 1
+    rrtdm("run", file, *keys, "--output", plain.with_name("results"), "--set", "models.milk.genomic=false")
+    for kind in SHAPES:
+        ours, theirs = (" ".join(lines(one, kind)).split() for one in (file, plain))
+        assert len(ours) == len(theirs) > 0
+        assert all(a == b or ("." in a and abs(float(a) - float(b)) < 0.002) for a, b in zip(ours, theirs, strict=True))
+    ebv = results.table(file, "export/milk/ebv.parquet")
+    assert max(abs(float(line[75:]) - ebv[line[16:35]]["milk_lactation"]) for line in lines(file, 300, "mil")) > 10
+    assert not [path for path in (tmp_path / "results/export/interbull").iterdir() if path.is_dir()]
+
+
 def test_the_history_is_an_evaluation_of_the_earlier_records(sent, rrtdm, tmp_path):
     rrtdm("run", sent, "--output", tmp_path / "results", "--set", "records.keep.test_date={max: 2020-12-31}")
     now, then = (results.table(file, "export/milk/ebv.parquet") for file in (sent, tmp_path / "x"))

@@ -1,7 +1,9 @@
-"""The part of `export` that writes Interbull's files 200 and 300 to 303."""
+"""The part of `export` that writes Interbull's files 200 and 300 to 303. MACE takes no genomic proofs."""
 
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +23,7 @@ from rrtdm_cli.progress import log
 from rrtdm_cli.proofs.daughter_equivalents import daughter_contributions, heritabilities
 from rrtdm_cli.proofs.diagnostics.daughter_years import added_daughters, bull_years, cow_deviations
 from rrtdm_cli.proofs.expressions import published_values
-from rrtdm_cli.proofs.publication import count_data
+from rrtdm_cli.proofs.publication import count_data, official_thresholds
 from rrtdm_cli.proofs.reliability.approximation import unit_functions
 from rrtdm_cli.proofs.reliability.pedigree_passes import left_unknown
 from rrtdm_cli.reader.arrow_arrays import TEXT, flags, one_array
@@ -37,6 +39,7 @@ from rrtdm_cli.results.reliabilities import load_daughter_information
 from rrtdm_cli.results.solutions import load_solution
 from rrtdm_cli.stages import partial_evaluations
 from rrtdm_cli.stages.contract import Inputs
+from rrtdm_cli.stages.conventional_evaluation import conventional_job
 
 _YEARS_BACK = 4  # file 303 has a field for each
 
@@ -46,12 +49,26 @@ Columns = dict[str, Any]
 def inputs(job: Job) -> Inputs:
     models = dict.fromkeys(trait.model for trait in _keys(job).traits.values())
     earlier = [(stage, name) for name in models for stage in ("params", "datum", "solve", "reliability", "export")]
-    return Inputs({"export.interbull": _keys(job)}, stages=["prep", "peddys"], of_models=earlier)
+    settings: Entries = {"export.interbull": _keys(job)}
+    if any(map(job.config.is_genomic, models)):  # another rule may change no genomic flag, but a conventional one
+        settings["export.official"] = job.config.export.official
+    return Inputs(settings, stages=["prep", "peddys"], of_models=earlier)
 
 
 def build(job: Job, folder: Path) -> Entries:
+    with ExitStack() as stack:
+
+        @cache
+        def conventional(name: str) -> Job:
+            made = conventional_job(job.of_model(name), folder, job.checkpoint("export"), reliabilities=True)
+            return stack.enter_context(made)
+
+        return _write_files(job, folder, conventional)
+
+
+def _write_files(job: Job, folder: Path, conventional: Callable[[str], Job]) -> Entries:
     keys, male = _keys(job), load_males(job)
-    traits = [_Trait(job, code, male, folder / "scratch") for code in keys.traits]
+    traits = [_Trait(job, code, male, folder / "scratch", conventional) for code in keys.traits]
     animals = _Animals(job, male, np.logical_or.reduce([trait.sent for trait in traits]))
     common = {"breed": keys.breed, "population": keys.population or keys.country}
     contents = {"300": _Trait.proofs, "301": _Trait.parameters, "302": _Trait.deviations, "303": _Trait.history}
@@ -154,7 +171,11 @@ def _compact(dates: pa.Array) -> pa.Array:
 
 
 class _Trait:
-    def __init__(self, job: Job, code: str, male: np.ndarray, scratch: Path) -> None:
+    def __init__(
+        self, job: Job, code: str, male: np.ndarray, scratch: Path, conventional: Callable[[str], Job]
+    ) -> None:
+        """`conventional` gives a model's evaluation without genotypes. It may solve, so the checks come first."""
+        self._conventional = conventional
         self._all, self._keys, self._code, self._scratch = _keys(job), _keys(job).traits[code], code, scratch
         self._job = job = job.of_model(self._keys.model)
         self._where = f"{job.config.file}: export.interbull.traits.{code}"
@@ -175,19 +196,22 @@ class _Trait:
             raise InputError(f"{self._where}: no bull has enough daughters; lower `daughters` or `herds`")
 
     def proofs(self, animals: _Animals) -> Columns:
-        job, rows = self._job, np.flatnonzero(self.sent)
+        job, rows = self._evaluation, np.flatnonzero(self.sent)
+        assert self._counts.herds is not None
+        thresholds = official_thresholds(job.config.export.official, self._counts, load_males(job))
+        official = self._reliabilities(publication.main_value(job)) >= thresholds
         datum = load_datum(job)
         functions = unit_functions(make_design(self._structure, load_covariances(job), datum), self._published)
         information = load_daughter_information(job, datum.families.node[rows])
         unknown = left_unknown(information, functions, large=False)[:, self._place]
         return animals.of_bulls(rows) | {
             "trait": self._code,
-            "official": pc.if_else(self._exported("official")[rows], text("Y"), text("N")),
+            "official": pc.if_else(official[rows], text("Y"), text("N")),
             "daughters": self._counts.daughters[rows],
-            "herds": self._exported("herds")[rows],
+            "herds": self._counts.herds[rows],
             "edc": daughter_contributions(unknown, np.array(self._heritability)),
-            "reliability": 100 * self._exported(f"{self._name}_rel")[rows],
-            "proof": self._scale * self._exported(self._name)[rows],
+            "reliability": 100 * self._reliabilities(self._name)[rows],
+            "proof": self._scale * self._values()[rows],
         }
 
     def parameters(self, _: _Animals) -> Columns:
@@ -201,11 +225,11 @@ class _Trait:
         }
 
     def deviations(self, animals: _Animals) -> Columns:
-        job, years = self._job, self._calendar.first_calving
+        years, job = self._calendar.first_calving, self._evaluation
         equations = load_equations(job)
         x = load_solution(job, equations.design, equations.datum)
         cows = cow_deviations(equations, x, self._published.weights[self._place])
-        cells = bull_years(self.sent, load_pedigree(job).sire, years, self._exported(self._name), *cows)
+        cells = bull_years(self.sent, load_pedigree(job).sire, years, self._values(), *cows)
         columns = {"year": cells.year, "daughters": cells.daughters, "deviation": self._scale * cells.deviation}
         return animals.of_bulls(cells.bull) | columns | {"trait": self._code}
 
@@ -214,7 +238,7 @@ class _Trait:
         cut = (calendar.last_year or 0) - _YEARS_BACK
         if cut < (calendar.first_year or 0):
             raise InputError(f"{self._where}: file 303 needs records from five calendar years; leave it out of `files`")
-        earlier = partial_evaluations.truncated(job, self._scratch, [self._name], cut)
+        earlier = partial_evaluations.truncated(self._evaluation, self._scratch, [self._name], cut)
         proven = self.sent & earlier.counts.reach(self._all.daughters, self._all.herds)
         sire, recorded = load_pedigree(job).sire, earlier.counts.records > 0
         bulls = added_daughters(proven, sire, calendar.first_calving, recorded, cut, _YEARS_BACK)
@@ -224,12 +248,11 @@ class _Trait:
                 f"{self._where}: file 303 needs the birth year of {columns['animal'][int(undated.argmax())]}, and of "
                 f"{undated.sum():,} bulls in all; give them in the pedigree, or leave it out of `files`"
             )
-        shift = self._published.weights[self._place] @ base_coefficients(job)
         return columns | {
             "trait": self._code,
             "birth_year": animals.birth_year[bulls.bull],
             "daughters": bulls.earlier,
-            "proof": self._scale * (earlier.values[0, bulls.bull] - shift),
+            "proof": self._scale * (earlier.values[0, bulls.bull] - self._shift),
             **{f"added_{year}": added for year, added in enumerate(bulls.added.T, 1)},
             "mean_year": bulls.mean_year,
         }
@@ -244,5 +267,17 @@ class _Trait:
             )
         return calendar
 
-    def _exported(self, column: str) -> np.ndarray:
-        return pq.read_table(self._job.folder("export") / "ebv.parquet", columns=[column])[0].to_numpy()
+    @property
+    def _evaluation(self) -> Job:
+        return self._conventional(self._keys.model)
+
+    @cached_property
+    def _shift(self) -> float:
+        return float(self._published.weights[self._place] @ base_coefficients(self._evaluation))
+
+    def _values(self) -> np.ndarray:
+        return publication.load_values(self._evaluation, [self._name])[0] - self._shift
+
+    def _reliabilities(self, name: str) -> np.ndarray:
+        path = self._evaluation.folder("reliability") / "animals.parquet"
+        return pq.read_table(path, columns=[f"{name}_rel"])[0].to_numpy()
