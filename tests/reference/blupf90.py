@@ -40,6 +40,9 @@ def solve(path):
         members, kind = [int(word) for word in lines[start + 1].split()], below("RANDOM_TYPE", 1, start)[0][0]
         levels = int(effects[members[0] - 1][traits])
         inverse = np.eye(levels) if kind == "diagonal" else _inverse(path.with_name(lines[start + 5]), kind, levels)
+        options = {words[1]: words[2:] for words in map(str.split, lines) if words[:1] == ["OPTION"]}
+        if kind != "diagonal" and "SNP_file" in options:
+            _add_genotypes(inverse, path, options)
         covariance = np.array(below("(CO)VARIANCES", traits * len(members), start), float)
         own = [place[e, k + 1, t + 1] for k in range(levels) for e in members for t in range(traits)]
         c[np.ix_(own, own)] += np.kron(inverse, np.linalg.pinv(covariance))
@@ -47,6 +50,27 @@ def solve(path):
     scale = 1 / np.sqrt(np.where(c.diagonal() > 0, c.diagonal(), 1))
     x = scale * (np.linalg.pinv(c * np.outer(scale, scale), 1e-12, hermitian=True) @ (scale * b))
     return dict(zip(keys, x, strict=True)), random
+
+
+def _add_genotypes(inverse, path, options):
+    """Make A⁻¹ into H⁻¹."""
+    assert "no_quality_control" in options
+    (name,) = options["SNP_file"]
+    counts = np.ma.masked_equal([list(map(int, calls)) for calls in path.with_name(name).read_text().split()[1::2]], 5)
+    block = np.ix_(*[np.loadtxt(path.with_name(f"{name}_XrefID"), int)[:, 0] - 1] * 2)
+
+    def frequencies(option):
+        if (which := options.get(option, ["2"])) == ["0"]:
+            return np.loadtxt(path.with_name(options["FreqFile"][0]))[:, 1]
+        return np.full(counts.shape[1], 0.5) if which == ["1"] else counts.mean(axis=0) / 2
+
+    z, p = (counts - 2 * frequencies("whichfreq")).filled(0), frequencies("whichfreqScale")
+    g, a22 = z @ z.T / np.sum(2 * p * (1 - p)), np.linalg.inv(inverse)[block]
+    if options.get("tunedG", ["2"]) == ["2"]:
+        a, b = np.linalg.solve([[1, g.diagonal().mean()], [1, g.mean()]], [a22.diagonal().mean(), a22.mean()])
+        g = a + b * g
+    alpha, beta = map(float, options.get("AlphaBeta", [0.95, 0.05]))
+    inverse[block] += np.linalg.inv(alpha * g + beta * a22) - np.linalg.inv(a22)
 
 
 def _inverse(path, kind, levels):

@@ -28,6 +28,7 @@ from rrtdm_cli.results.covariances import load_covariances
 from rrtdm_cli.results.job import Job
 from rrtdm_cli.results.model_equations import group_variance
 from rrtdm_cli.results.packed_records import load_datum, load_keys
+from rrtdm_cli.stages.exporting.blupf90_markers import marker_options, write_markers
 from rrtdm_cli.storage.results import write_csv
 
 
@@ -37,6 +38,7 @@ def write_blupf90(job: Job, folder: Path) -> None:
     for key, factor in covariances.factors.items():
         if factor.shape[1] < len(factor):
             raise InputError(f"{where}: BLUPF90 cannot take `rank.{key}`, as it inverts the matrix; remove that key")
+    genomic_options = marker_options(job, where)
     design = make_design(structure, covariances, datum)
     weights = writing.class_weights(covariances.residual[0, 0], design, datum.records, where)
     spelling, missing = writing.spell(structure, design, datum.records), -999
@@ -45,7 +47,9 @@ def write_blupf90(job: Job, folder: Path) -> None:
 
     (folder / "levels").mkdir(parents=True)
     lines = writing.parameter_lines(structure, covariances, spelling.terms, "add_an_upginb", missing)
-    (folder / writing.PARAMETERS).write_text("\n".join(lines) + "\n", encoding="utf-8")
+    (folder / writing.PARAMETERS).write_text("\n".join([*lines, *genomic_options]) + "\n", encoding="utf-8")
+    if job.is_genomic:
+        write_markers(job, folder)
     (folder / writing.NAMES).write_text(names_text(str(job.name), structure, spelling), encoding="utf-8")
     groups, records = load_group_names(job)["group"], count_data(datum).records
     animals = Animals(load_pedigree(job), load_animals(job), groups, load_birth_years(job), records)
