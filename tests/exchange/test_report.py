@@ -7,6 +7,7 @@ import os
 import re
 import shutil
 import subprocess
+from collections import Counter
 from xml.etree import ElementTree
 
 import numpy as np
@@ -19,6 +20,7 @@ from rrtdm_cli.model.parameter_file.loading import load_config
 from rrtdm_cli.proofs.diagnostics.residual_fit import residual_sums
 from rrtdm_cli.results.job import Job
 from rrtdm_cli.results.model_equations import load_equations
+from rrtdm_cli.results.publication import value_weights
 from rrtdm_cli.results.solutions import load_solution
 from tests.reference import results
 from tests.reference.mixed_model import DenseModel
@@ -33,6 +35,7 @@ PROBE = """<script>addEventListener("load", () => {
   const seen = {ids: column(0), names: column(1), title: document.title, sorted: []};
   for (const _ of [0, 1]) { heading.firstChild.click(); seen.sorted.push(column(heading.cellIndex).map(Number)); }
   seen.images = [...document.images].map((image) => image.naturalWidth);
+  seen.sections = [...document.querySelectorAll("h3")].map((heading) => heading.textContent);
   seen.fetched = performance.getEntriesByType("resource").length;
   seen.overflow = document.documentElement.scrollWidth - innerWidth;
   document.body.textContent = JSON.stringify(seen);
@@ -74,6 +77,74 @@ def reported(rrtdm, tmp_path_factory):
     return file
 
 
+@pytest.fixture(scope="module")
+def genomic(rrtdm, tmp_path_factory):
+    """Its markers are not in the genome's order and their names look like markup. One calf has a wrong sire."""
+    file = tmp_path_factory.mktemp("genomic") / "evaluation.yaml"
+    rrtdm("simulate", "--cows", 300, "--genotyped", 200, "--markers", 600, file.parent)
+    bim = [line.split() for line in (file.parent / "chips.bim").read_text().splitlines()]
+    bim = [[str(int(row[0]) % 29 + 1), f"<img/src=x>{row[1]}", *row[2:]] for row in bim]
+    (file.parent / "chips.bim").write_text("".join(" ".join(row) + "\n" for row in bim))
+    pedigree, chipped = pq.read_table(file.parent / "pedigree.parquet"), (file.parent / "chips.fam").read_text()
+    rows = [row for row in pedigree.to_pylist() if row["animal"] in chipped and (row["sire"] or "?") in chipped]
+    calf = max(rows, key=lambda row: row["birth_date"])
+    wrong = next(row["sire"] for row in rows if row["sire"] != calf["sire"])
+    rewrite(
+        file.parent / "pedigree.parquet",
+        sire=lambda t: pc.if_else(pc.equal(t["animal"], calf["animal"]), wrong, t["sire"]),
+    )
+    for command in ("run", "report"):
+        rrtdm(command, file, "--set", "reliability.method=adjusted")
+    return file
+
+
+def test_the_checks_of_the_genotypes_are_shown(genomic):
+    for what in ("animals", "markers"):
+        table = pq.read_table(genomic.parent / f"results/genotypes/{what}.parquet")
+        fates = Counter(f"not used: {why}" if why else "used" for why in table["reason"].to_pylist())
+        assert {row[0]: int(row[1]) for row in rows_below(genomic, f"{what} were read")} == fates
+    (conflict,) = results.table(genomic, "genotypes/conflicts.parquet").values()
+    assert [row[:2] for row in rows_below(genomic, "Conflicts with")] == [[conflict["animal"], conflict["parent"]]]
+    assert any(conflict["animal"] in text for text in alarms(genomic))
+    pairs = pq.read_table(genomic.parent / "results/genotypes/relationships.parquet").to_pydict()
+    slope = np.polyfit(pairs["pedigree"], pairs["genomic"], 1)[0]
+    assert f"is {np.corrcoef(pairs['pedigree'], pairs['genomic'])[0, 1]:.2f}, and the regression {slope:.2f}" in page(
+        genomic
+    )
+
+
+def test_the_largest_marker_effects_are_shown_with_their_places(genomic):
+    weights = value_weights(Job(load_config(genomic), genomic.parent / "results", "milk"), ["milk_lactation"])[0]
+    solved = results.table(genomic, "solve/milk/marker_effects.parquet", "marker")
+    effects = {marker: weights @ list(row.values())[2:] for marker, row in solved.items()}
+    places, shown = results.table(genomic, "genotypes/markers.parquet", "marker"), rows_below(genomic, "one more copy")
+    assert [row[0] for row in shown] == sorted(effects, key=lambda marker: -abs(effects[marker]))[:12]
+    for marker, chromosome, _, allele, _, effect in shown:
+        assert (chromosome, allele) == (str(places[marker]["chromosome"]), solved[marker]["allele"])
+        assert float(effect.replace("−", "-")) == pytest.approx(effects[marker], rel=0.02)
+
+
+def test_the_calves_gain_their_genomic_share(genomic):
+    ebv, pedigree = (results.table(genomic, path) for path in ("export/milk/ebv.parquet", "peddys/pedigree.parquet"))
+    parents = {row[key] for row in pedigree.values() for key in ("sire", "dam")}
+    calves = [a for a, row in ebv.items() if row["genotyped"] and not row["records"] and a not in parents]
+    shares = results.table(genomic, "reliability/milk/contributions.parquet")
+    published = np.array([ebv[calf]["milk_lactation_rel"] for calf in calves])
+    odds = published / (1 - published) * [1 - shares[calf]["milk_lactation_genomic"] for calf in calves]
+    without = np.mean(odds / (1 + odds))
+    (row,) = rows_below(genomic, "Mean reliabilities")
+    wanted = [len(calves), without, published.mean(), published.mean() - without]
+    assert list(map(float, row[1:5])) == pytest.approx(wanted, abs=0.0051)
+    assert wanted[3] > 0.02
+
+
+def test_a_model_without_the_genotypes_says_so(genomic, rrtdm, tmp_path):
+    keys = ("--set", "reliability=false", "--set", "models.milk.genomic=false", "--output", tmp_path / "results")
+    rrtdm("run", genomic, *keys)
+    rrtdm("report", genomic, *keys, "--top", 1)
+    assert "does not use the genotypes" in page(tmp_path / "x") and "Marker effects" not in page(tmp_path / "x")
+
+
 def test_a_sound_run_raises_no_alarm(reported):
     assert alarms(reported) == []
     assert "Converged." in page(reported)
@@ -85,19 +156,31 @@ def test_a_sound_run_raises_no_alarm(reported):
     assert any("<b>&M" in "".join(ElementTree.fromstring(image).itertext()) for image in images)
 
 
-def test_the_page_in_a_browser(reported, tmp_path):
+def in_a_browser(file, tmp_path):
     browser = (
         shutil.which("chromium") or shutil.which("chromium-browser") or pytest.skip("there is no chromium on PATH")
     )
-    (tmp_path / "page.html").write_text(page(reported).replace("</body>", PROBE + "</body>"), encoding="utf-8")
+    (tmp_path / "page.html").write_text(page(file).replace("</body>", PROBE + "</body>"), encoding="utf-8")
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
     flags += " disable-sync window-size=1200,900 dump-dom" + " no-sandbox" * (os.geteuid() == 0)
     command = [browser, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}"]
     dom = subprocess.run(
         [*command, (tmp_path / "page.html").as_uri()], capture_output=True, text=True, timeout=300
     ).stdout
-    seen = json.loads(html.unescape(re.search("<body>(.*)</body>", dom)[1]))
+    return json.loads(html.unescape(re.search("<body>(.*)</body>", dom)[1]))
 
+
+def test_a_genomic_page_in_a_browser(genomic, tmp_path):
+    seen = in_a_browser(genomic, tmp_path)
+    assert {"Checks", "Genomic against pedigree relationships", "Marker effects", "What calves gain"} <= {
+        *seen["sections"]
+    }
+    assert len(seen["images"]) == page(genomic).count("<figure") and all(seen["images"])
+    assert (seen["fetched"], seen["overflow"] > 0) == (0, False)
+
+
+def test_the_page_in_a_browser(reported, tmp_path):
+    seen = in_a_browser(reported, tmp_path)
     ebv = results.table(reported, "export/milk/ebv.parquet")
     bulls = sorted(
         (a for a, row in ebv.items() if row["official"] and "M" in a), key=lambda a: -ebv[a]["milk_lactation"]

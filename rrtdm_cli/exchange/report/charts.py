@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import matplotlib
@@ -38,10 +39,20 @@ _MARKS: dict[str, dict[str, Any]] = {
     "dashed": {"linestyle": "--", "linewidth": 1.1},
     "faint": {"linestyle": ":", "linewidth": 0.9, "alpha": 0.6},
     "dots": {"linestyle": "", "marker": "o", "markersize": 2.2},
+    # As pixels, since a chip's markers would take megabytes as shapes.
+    "cloud": {
+        "linestyle": "",
+        "marker": "o",
+        "markersize": 2.2,
+        "markeredgewidth": 0,
+        "alpha": 0.7,
+        "rasterized": True,
+    },
     "joined": {"marker": "o", "markersize": 2.6},
     "steps": {"drawstyle": "steps-mid"},
 }
 _SIZE = (5.2, 2.7)
+_MOST_CHROMOSOMES = 40  # that get a label
 
 
 @dataclass(frozen=True)
@@ -88,6 +99,20 @@ def panels(
     return rows
 
 
+def along_genome(caption: str, sizes: np.ndarray, starts: dict[str, int], y: str) -> Chart:
+    """`starts` has each chromosome's first place in `sizes`."""
+    edges = np.array([*starts.values(), len(sizes)])
+    spans = [np.arange(first, last) for first, last in pairwise(edges)]
+    with _figure((2 * _SIZE[0], _SIZE[1])) as figure:
+        axes = figure.subplots()
+        _draw(axes, [Series("", span, sizes[span], place % 2, "cloud") for place, span in enumerate(spans)])
+        step = -(-len(starts) // _MOST_CHROMOSOMES)
+        axes.set_xticks(((edges[:-1] + edges[1:] - 1) / 2)[::step], list(starts)[::step])
+        axes.set(xlabel="chromosome", ylabel=y, xlim=(-1, len(sizes)), ylim=(0, 1.08 * sizes.max() or 1))
+        axes.grid(False, axis="x")
+        return Chart(caption, _source(figure), wide=True)
+
+
 def correlations(caption: str, matrix: np.ndarray, ticks: dict[int, str], blocks: int) -> Chart:
     with _figure((_SIZE[0], 3.3)) as figure:
         axes = figure.subplots()
@@ -130,5 +155,5 @@ def _figure(size: tuple[float, float]) -> Iterator[Figure]:
 
 def _source(figure: Figure) -> str:
     image = io.BytesIO()
-    figure.savefig(image, format="svg", metadata={"Date": None})
+    figure.savefig(image, format="svg", dpi=200, metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

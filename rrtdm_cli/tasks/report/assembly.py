@@ -28,6 +28,8 @@ from rrtdm_cli.storage.manifests import Manifest
 from rrtdm_cli.tasks.report.best_animals import Exported, add_animals
 from rrtdm_cli.tasks.report.changes import add_changes
 from rrtdm_cli.tasks.report.data_quality import data_chapter
+from rrtdm_cli.tasks.report.genomic_results import add_calves, add_marker_effects
+from rrtdm_cli.tasks.report.genotype_checks import genotype_chapter
 from rrtdm_cli.tasks.report.model_fit import add_fit, add_variances
 from rrtdm_cli.tasks.report.parentage import add_parentage
 
@@ -69,6 +71,11 @@ def write_report(config: Config, output: Path, names: Sequence[str], previous: P
         whole = Job(config, output)
         prep, pedigree = (manifest_of(whole, stage)["counts"] for stage in ("prep", "peddys"))
         chapters, rows = [data_chapter(whole, manifest_of(whole, "prep"))], []
+        for status in inspector.optional(["genotypes"], None):
+            if status.state == "fresh":
+                chapters.append(genotype_chapter(whole, manifest_of(whole, "genotypes"), top))
+            else:  # which only a report without genomic models gets to
+                chapters[0].notes.append(f"`genotypes` is {status.state}, so its checks are not shown")
         for name in models:
             chapters.append(chapter := Chapter(f"Model {name}"))
             for warning in placeholder_warnings(config, [name]):
@@ -115,10 +122,16 @@ def _model_chapter(chapter: Chapter, inspector: Inspector, job: Job, previous: P
     _add_convergence(chapter, job, solve, manifest_of(job, "datum")["counts"])
     add_fit(chapter, job)
     add_variances(chapter, job)
+    if job.is_genomic:
+        add_marker_effects(chapter, job, top)
+    elif job.config.genotypes and job.structure.genetic:
+        chapter.notes.append("it has `genomic: false`, so it does not use the genotypes")
     if "export" in job.present:
         exported = Exported(job)
         chapter.alarms += manifest_of(job, "export")["warnings"]
         add_animals(chapter, exported, top)
+        if job.is_genomic and "reliability" in job.present:
+            add_calves(chapter, exported, manifest_of(job, "reliability")["heritabilities"])
         add_parentage(chapter, exported, manifest_of(job, "peddys")["counts"]["unknown_parents_by_group"])
         if previous:
             add_changes(chapter, exported, previous, top)

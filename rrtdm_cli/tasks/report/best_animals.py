@@ -95,13 +95,17 @@ def _add_trends(chapter: Chapter, exported: Exported) -> None:
     chapter.add("Genetic trend", *blocks, Table("Recent trend; SD is the genetic standard deviation", columns, rows))
 
 
+def reliability_steps(label: str, reliabilities: np.ndarray, colour: int) -> Series:
+    counts, edges = np.histogram(reliabilities, 25, (0, 1))
+    return Series(label, (edges[:-1] + edges[1:]) / 2, 100 * counts / len(reliabilities), colour, "steps")
+
+
 def _add_reliabilities(chapter: Chapter, exported: Exported) -> None:
     reliability, series, rows = exported.numbers(f"{exported.main}_rel"), [], []
     others = ~np.logical_or.reduce(list(exported.groups.values()))
     for colour, (group, members) in enumerate((exported.groups | {"others": others}).items()):
         if len(own := reliability[members]):
-            counts, edges = np.histogram(own, 25, (0, 1))
-            series.append(Series(group, (edges[:-1] + edges[1:]) / 2, 100 * counts / len(own), colour, "steps"))
+            series.append(reliability_steps(group, own, colour))
             rows.append([group, len(own), *np.quantile(own, [0.1, 0.5, 0.9]), int(exported.official[members].sum())])
     columns = {"group": "", "animals": ",d", "10%": ".2f", "median": ".2f", "90%": ".2f", "official": ",d"}
     chart = charts.lines(f"Reliability of {exported.main}", series, "reliability", "% of the group", "from_zero")
