@@ -65,15 +65,18 @@ class Picked:
 
     def add(self, values: np.ndarray, rows: np.ndarray) -> None:
         """Each rank adds to the rows that it owns."""
-        _add_rows(values, self._places, self.owned, rows)
+        _add_rows(values, self._places, self.owned, 1.0, rows)
+
+    def put(self, values: np.ndarray, rows: np.ndarray) -> None:
+        _add_rows(values, self._places, self.owned, 0.0, rows)
 
 
 @hot_kernel
-def _add_rows(values: np.ndarray, places: np.ndarray, targets: np.ndarray, rows: np.ndarray) -> None:
+def _add_rows(values: np.ndarray, places: np.ndarray, targets: np.ndarray, kept: float, rows: np.ndarray) -> None:
     for entry in range(len(places)):
         prefetch(rows, targets[min(entry + _AHEAD, len(places) - 1)])
         for j in range(rows.shape[1]):
-            rows[targets[entry], j] += values[places[entry], j]
+            rows[targets[entry], j] = kept * rows[targets[entry], j] + values[places[entry], j]
 
 
 WHOLE = Halo()

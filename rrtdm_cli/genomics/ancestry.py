@@ -17,41 +17,43 @@ from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.jit import hot_kernel, kernel
 from rrtdm_cli.kernels.sparse_order import elimination_tree, quick_order
 from rrtdm_cli.pedigree.ancestors import with_ancestors
-from rrtdm_cli.pedigree.pedigree_prior import sampling_matrix
+from rrtdm_cli.pedigree.families import arrange_families
+from rrtdm_cli.pedigree.pedigree import UNKNOWN, Pedigree
+from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
 
 _BYTES_AN_ENTRY = 60  # of the factor while it is made; it keeps 12
 
 
 class GenotypedAncestry:
-    """Its members are numbered in the order of their nodes, so parents come first."""
+    """Its members are the nodes of `families`, in which a group is a founder."""
 
     def __init__(
-        self, parents: np.ndarray, precision: np.ndarray, genotyped: np.ndarray, require: Callable[[int], None]
+        self, parents: np.ndarray, variance: np.ndarray, genotyped: np.ndarray, require: Callable[[int], None]
     ) -> None:
         """The first two are by node, and `genotyped` are nodes. `require` is told of the factor's bytes beforehand."""
         chosen = np.zeros(len(parents), bool)
         chosen[genotyped] = True
-        self.nodes = np.flatnonzero(with_ancestors(parents[:, 0], parents[:, 1], chosen)).astype(np.int32)
-        theirs = parents[self.nodes]
-        self.parents = np.where(theirs < 0, -1, np.searchsorted(self.nodes, theirs)).astype(np.int32)
-        self.precision, self.genotyped = precision[self.nodes], np.searchsorted(self.nodes, genotyped)
+        nodes = np.flatnonzero(with_ancestors(parents[:, 0], parents[:, 1], chosen)).astype(np.int32)
+        sire, dam = np.where(parents[nodes] < 0, UNKNOWN, np.searchsorted(nodes, parents[nodes])).T.astype(
+            np.int32, "C"
+        )
+        none = np.full(len(nodes), UNKNOWN, np.int32)
+        self.families = arrange_families(Pedigree(sire, dam, none, none, variance[nodes], none), nodes)
+        self.nodes = nodes[np.argsort(self.families.node)]
+        self.genotyped = self.families.node[np.searchsorted(nodes, genotyped)]
+        self.parents, self.precision = self.families.parents, 1 / self.families.mendelian_variance
 
-        inverse, others = self.inverse(self.precision), np.flatnonzero(~chosen[self.nodes])
+        inverse, others = PedigreePrior(self.families).matrix(), np.flatnonzero(~chosen[self.nodes])
         others = others[quick_order(inverse[others][:, others])]
         among = inverse[others][:, others]
         self.entries = int(elimination_tree(among.indptr, among.indices, np.ones(len(others), np.int64))[1].sum())
         require(_BYTES_AN_ENTRY * self.entries)
         order, self._factor = _factorise(among)
-        self._others = others[order]
-        self._within, self._between = (inverse[rows][:, self.genotyped] for rows in (self.genotyped, self._others))
+        self.others, self.diagonal = others[order], inverse.diagonal()
+        self._within, self._between = (inverse[rows][:, self.genotyped] for rows in (self.genotyped, self.others))
 
     def __len__(self) -> int:
         return len(self.nodes)
-
-    def inverse(self, precision: np.ndarray) -> sparse.csr_array:
-        """T′DT for the members, with this D."""
-        sampling = sampling_matrix(self.parents)
-        return (sampling.T * precision @ sampling).tocsr()
 
     def times_inverse(self, x: np.ndarray) -> np.ndarray:
         """Kx."""
@@ -62,12 +64,8 @@ class GenotypedAncestry:
     def spread(self, x: np.ndarray) -> np.ndarray:
         """Px, for the members."""
         out = np.empty((len(self), x.shape[1]))
-        out[self.genotyped], out[self._others] = x, -self._solved(self._between @ x)
+        out[self.genotyped], out[self.others] = x, -self._solved(self._between @ x)
         return out
-
-    def collect(self, values: np.ndarray) -> np.ndarray:
-        """P′, times the members' values."""
-        return values.take(self.genotyped, 0) - self._between.T @ self._solved(values.take(self._others, 0))
 
     def mean_relationships(self) -> tuple[float, float]:
         """The means of A_gg's diagonal and of all its entries."""

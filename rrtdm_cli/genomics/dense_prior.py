@@ -24,8 +24,21 @@ class DensePrior:
             blended += markers.marker_deviation**2 * (z @ z.T)
         logarithms = threads.each(lambda matrix: np.linalg.slogdet(matrix)[1], (blended, k))
         self._log_determinant = prior.plain.log_determinant() - float(sum(logarithms))
-        added = linalg.inv(blended) - k
-        self._added = (added + added.T) / 2
+        self._inverse = linalg.inv(blended)
+        self._added = (self._inverse - k + self._inverse.T - k.T) / 2
+
+    def eliminate_markers(self, r: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Add to the nodes' `right` side what the marker rows of r mean under H. Returns that, G_w⁻¹Zr."""
+        self._prior.settle_residual(r)
+        load = self._inverse @ self._prior.markers.values(self._prior.split(r)[0])
+        right[self._nodes] += load
+        return load
+
+    def solve_markers(self, r: np.ndarray, load: np.ndarray, z: np.ndarray) -> None:
+        """Fill the marker rows of z, whose nodes have been solved for."""
+        sums = self._prior.markers.sums(self._inverse @ z[self._nodes] - load)
+        self._prior.split(z)[0][:] = self._prior.split(r)[0] + sums
+        self._prior.settle_values(z)
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
         energy, added = self._prior.plain.multiply(x, out), self._added @ x[self._nodes]

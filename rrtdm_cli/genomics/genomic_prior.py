@@ -11,7 +11,6 @@ visit Z anyway, does that, and keeps g in step with e.
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -35,21 +34,17 @@ class GenomicPrior:
 
     def __init__(self, plain: PedigreePrior, genotypes: Genotypes, blend: Blend, require: Callable[[int], None]):
         self.plain, self.genotypes, self.blend, self._require = plain, genotypes, blend, require
+        self.pedigree = plain
         families, whole = plain.families, plain.families.whole
         self.ranks, self._nodes = families.halo.ranks, len(families)
-        precision = 1 / whole.mendelian_variance
-        precision[: whole.groups] = 1 / plain.group_variance
-        self.ancestry = GenotypedAncestry(whole.parents, precision, whole.node[genotypes.animal], require)
+        variance = np.array(whole.mendelian_variance)
+        variance[: whole.groups] = plain.group_variance
+        self.ancestry = GenotypedAncestry(whole.parents, variance, whole.node[genotypes.animal], require)
         calls = CallMatrix(genotypes.calls, genotypes.frequency, len(genotypes.animal), self.ranks)
         self.markers = marker_model(genotypes, calls, blend, self.ancestry)
         self.marker_rows = self.markers.effects + len(genotypes.animal)
         self.members = families.halo.picked(self.ancestry.nodes)
         self.genotyped = families.halo.picked(whole.node[genotypes.animal])
-
-    @cached_property
-    def pedigree(self) -> PedigreePrior:
-        """Given the markers, a genotyped animal has only w of its Mendelian variance."""
-        return self.plain.stiffened(self.genotyped.owned, 1 / self.blend.polygenic)
 
     def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows of e and of g."""
@@ -142,7 +137,9 @@ class GenomicPrior:
 
     def pattern(self) -> sparse.csr_array:
         """That of H⁻¹."""
-        return sparse.csr_array(self.plain.pattern() + self.on_genotyped(np.ones((len(self.genotyped.owned),) * 2, bool)))
+        return sparse.csr_array(
+            self.plain.pattern() + self.on_genotyped(np.ones((len(self.genotyped.owned),) * 2, bool))
+        )
 
     def diagonal(self) -> np.ndarray:
         raise self._never_written_out()

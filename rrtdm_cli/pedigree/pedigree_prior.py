@@ -1,6 +1,5 @@
 """The pedigree's prior of the genetic effects. The rounds use its product with A⁻¹, and never store that matrix."""
 
-import copy
 from collections.abc import Callable
 from functools import cached_property
 
@@ -89,23 +88,13 @@ class PedigreePrior:
     def without_groups(self) -> "PedigreePrior":
         return PedigreePrior(self.families.without_groups(), 1.0, self.large)
 
-    def stiffened(self, nodes: np.ndarray, factor: float) -> "PedigreePrior":
-        """With the Mendelian precision of these nodes multiplied."""
-        other = copy.copy(self)
-        other.precision = self.precision.copy()
-        other.precision[nodes] *= factor
-        return other
-
     @cached_property
     def _sampling(self) -> sparse.csr_array:
-        return sampling_matrix(self.families.parents)
-
-
-def sampling_matrix(parents: np.ndarray) -> sparse.csr_array:
-    """T."""
-    node, side = np.nonzero(parents >= 0)
-    entries = (np.full(len(node), 0.5), (node.astype(np.int32), parents[node, side]))
-    return sparse.eye_array(len(parents), format="csr") - sparse.csr_array(entries, (len(parents),) * 2)
+        """T."""
+        parents = self.families.parents
+        node, side = np.nonzero(parents >= 0)
+        entries = (np.full(len(node), 0.5), (node.astype(np.int32), parents[node, side]))
+        return sparse.eye_array(len(parents), format="csr") - sparse.csr_array(entries, (len(parents),) * 2)
 
 
 @hot_kernel

@@ -82,14 +82,14 @@ def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndar
         traits = AncestryTraits(genomic.ancestry, of_members.pop(), unknowns.genetic, recent, datum.large)
         ratios, segments, marker_errors = genomic_ratios(genomic, traits, functions)
         passed = replace(passed, by_genotypes=_change_by_genotypes(genomic, passed, ratios))
-        without_levels = passed.after_all[genomic.ancestry.nodes]
+        without_levels = passed.after_all[genomic.ancestry.nodes] * ratios
     if levels:
-        _add_level_errors(equations, functions, levels, passed.after_all)
+        _add_level_errors(equations, functions, levels, passed)
     if genomic:
+        passed.after_all[:] += passed.by_genotypes
         # A calf has all of an error that its parents share, and not just a quarter from each.
         marker_errors.of_parent[:] += 2 * (passed.after_all[genomic.ancestry.nodes] - without_levels)
         for_calves = ForCalves(genomic.ancestry.nodes, segments, marker_errors)
-        passed.after_all[:] += passed.by_genotypes
     return Approximation(passed, doubts, for_calves)
 
 
@@ -101,13 +101,16 @@ def _change_by_genotypes(genomic: GenomicPrior, passed: Passed, ratios: np.ndarr
     return change
 
 
-def _add_level_errors(equations: Equations, functions: np.ndarray, levels: Levels, unknown: np.ndarray) -> None:
+def _add_level_errors(equations: Equations, functions: np.ndarray, levels: Levels, passed: Passed) -> None:
+    unknown = passed.after_all
     taken_up = (confounded_with_fixed(equations), confounded_with_groups(equations))
     hidden = np.clip(np.einsum("fi,cij,fj->cf", functions, taken_up, functions), 0, 1).astype(np.float32)
     for piece in vectors.pieces(len(unknown)):
         # With less information h falls and var(μ) rises, both in proportion, so the error goes with the reliability.
         known = np.clip((1 - unknown[piece]) / np.maximum(levels.reliability[piece], 1e-9), 0, 1)
         unknown[piece] += levels.errors[piece] @ hidden * known
+        if passed.by_genotypes is not None and levels.by_genotypes is not None:
+            passed.by_genotypes[piece] += levels.by_genotypes[piece] @ hidden * known
 
 
 def approximation_bytes(equations: Equations, functions: int) -> int:

@@ -19,7 +19,7 @@ from rrtdm_cli.proofs.reliability.cohorts import Cohorts, Recorded
 from rrtdm_cli.proofs.reliability.herds_apart import Herds
 from rrtdm_cli.proofs.reliability.level_members import Members
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
-from rrtdm_cli.solvers.preconditioner.marker_correction import MarkerCorrection
+from rrtdm_cli.solvers.preconditioner.ancestry_correction import AncestryCorrection
 from rrtdm_cli.solvers.preconditioner.pedigree_sweep import Sweep
 from rrtdm_cli.solvers.stopping import Stop
 
@@ -98,8 +98,10 @@ class _WeightedAnimals:
 
     def __init__(self, prior: GeneticPrior, weights: np.ndarray) -> None:
         self.weights, self.relationship = weights, prior
-        self.sweep = Sweep(prior.pedigree, weights.astype(np.float32)[:, None].copy(), np.zeros(len(weights), np.int32))
-        self.markers = MarkerCorrection(prior, self.sweep) if isinstance(prior, GenomicPrior) else None
+        self.genomic = genomic = prior if isinstance(prior, GenomicPrior) else None
+        information, cohort = weights.astype(np.float32)[:, None].copy(), np.zeros(len(weights), np.int32)
+        self.sweep = Sweep(prior.pedigree, information, cohort, genomic.members if genomic else None)
+        self.ancestry = AncestryCorrection(genomic, self.sweep) if genomic else None
 
     def solve(self, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """h, and its residual."""
@@ -130,12 +132,12 @@ class _Shift:
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
         self.multiply(x, out)
         np.subtract(self._right, out, out=out)
-        if isinstance(prior := self._animals.relationship, GenomicPrior):
-            prior.settle_residual(out[:, None])
+        if self._animals.genomic:
+            self._animals.genomic.settle_residual(out[:, None])
 
     def precondition(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
         energy, sums = self._animals.sweep.up(r[:, None], z[:, None])
-        energy += self._animals.markers.between_sweeps(r[:, None], z[:, None]) if self._animals.markers else 0
+        energy += self._animals.ancestry.apply(r[:, None], z[:, None]) if self._animals.ancestry else 0
         return energy, self._animals.sweep.down(z[:, None], np.zeros_like(sums))
 
     def relative_residual(self, r: np.ndarray) -> float:

@@ -33,6 +33,7 @@ class Levels:
 
     errors: np.ndarray  # float32 (nodes, 2): the error variance from the strata, and from the other cohorts and herds
     reliability: np.ndarray  # (nodes, 1): the one trait's, without that error
+    by_genotypes: np.ndarray | None  # what these add to `errors`
 
 
 @dataclass(frozen=True)
@@ -85,10 +86,13 @@ def compare(
             leverage += (herds.unexplained / herds.weight)[herds.of_cow]
         whole = cows._replace(weight=cows.weight / np.maximum(1 - leverage * cows.weight * (1 + cows.weight), 0.5))
         restored = weights + np.bincount(cows.node, whole.weight - cows.weight, len(weights))
-        errors = cohort_errors(genomic or equations.prior.without_groups(), restored, whole, cohorts, within)
+        plain = equations.prior.pedigree.without_groups()
+        errors = cohort_errors(plain, restored, whole, cohorts, within)
+        by_genotypes = cohort_errors(genomic, restored, whole, cohorts, within) - errors if genomic else None
+        del plain
         before, after = (1 - one_trait_unknown(network, own, recent, datum.large) for own in (weights, restored))
         errors[:, 1] += (before - after)[:, 0] + (herd_errors(herds, restored, whole, datum.large) if herds else 0)
-        levels = Levels(errors, before)
+        levels = Levels(errors, before, by_genotypes)
         if herds:
             closed = _in_closed_herds(equations, cows, cohorts, herds, inbreeding)
             doubts = Doubts(closed, _among_few_families(network, cows, fine, kept))

@@ -5,7 +5,6 @@ from rrtdm_cli.errors import InputError
 from rrtdm_cli.solvers.allowance import Allowance
 from rrtdm_cli.solvers.footprint import solver_bytes
 from rrtdm_cli.solvers.preconditioner.herd_factors import herd_blocks
-from rrtdm_cli.solvers.preconditioner.marker_correction import WithMarkers
 from rrtdm_cli.solvers.preconditioner.ridged_factor import NoFactorError, WholeFactor
 from rrtdm_cli.solvers.preconditioner.thorough import ThoroughPreconditioner, has_own_genes, thorough_bytes
 from rrtdm_cli.solvers.preconditioner.usual import Preconditioner
@@ -52,14 +51,9 @@ class Ladder:
         self._left = [higher for higher in self._left if higher > rung]
         try:
             self._check_memory(rung)
-            if rung == _THOROUGH:
-                self.preconditioner = ThoroughPreconditioner(self._equations, self._allowance)
-            elif self.usual.markers:
-                held = self._equations.varied(prior=self._equations.prior.pedigree)
-                factor = WholeFactor(held, self._allowance)
-                self.preconditioner = WithMarkers(self._equations.design, factor, self.usual.markers)
-            else:
-                self.preconditioner = WholeFactor(self._equations, self._allowance)
+            self.preconditioner = (ThoroughPreconditioner if rung == _THOROUGH else WholeFactor)(
+                self._equations, self._allowance
+            )
         except (InputError, NoFactorError) as error:
             return str(error)
         self.rung = rung

@@ -21,6 +21,7 @@ from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
 # which halves the largest eigenvalues of a deep pedigree.
 _COMPENSATION = 1.4
 _AHEAD = 16  # nodes
+_LEFT_OUT = -1.0  # in place of a precision
 
 
 class _Nodes(NamedTuple):
@@ -34,11 +35,20 @@ class _Nodes(NamedTuple):
 class Sweep:
     """Also sums the residuals by cohort and adds the cohorts' corrections, while each node is at hand."""
 
-    def __init__(self, pedigree: PedigreePrior, information: np.ndarray, cohort: np.ndarray) -> None:
-        """`information` is float32 (nodes, triangle), and is turned into the factors."""
+    def __init__(
+        self, pedigree: PedigreePrior, information: np.ndarray, cohort: np.ndarray, left_out: Picked | None = None
+    ) -> None:
+        """`information` is float32 (nodes, triangle), and is turned into the factors.
+
+        Nodes may be `left_out` if their ancestors are too; `hand_over` must then follow.
+        """
+        precision = pedigree.precision
+        if left_out:
+            precision = precision.copy()
+            precision[left_out.owned] = _LEFT_OUT
         families, sizes = pedigree.families, ((math.isqrt(8 * information.shape[1] + 1) - 1) // 2,)
         self._families, self._copies = families, pedigree.copies(*sizes)
-        self._nodes = _Nodes(families.parents, families.outlets, pedigree.precision, information, cohort)
+        self._nodes = _Nodes(families.parents, families.outlets, precision, information, cohort)
         self._cohorts = int(families.halo.ranks.max(cohort.max(initial=0))) + 1
         self._up, self._down = _up_kernel(sizes, pedigree.large), _down_kernel(sizes, pedigree.large)
 
@@ -81,35 +91,25 @@ class Sweep:
         squares += threads.each(lambda part: self._down(*part, self._nodes, z, corrections), parts)
         return float(np.sqrt(max(squares)))
 
+    def solve(self, r: np.ndarray, z: np.ndarray) -> float:
+        """Both halves, with no corrections. Returns r′z."""
+        energy, sums = self.up(r, z)
+        self.down(z, np.zeros_like(sums))
+        return energy
 
-class AncestrySweep:
-    """The same sweep for some of the nodes and all their ancestors, which is all that loads on those nodes need."""
+    def hand_over(self, left_out: Picked) -> np.ndarray:
+        """The Ψ of the nodes that were left out. From now on `up` leaves them with t, and `down` as it finds them."""
+        information, (rows, columns) = left_out.take(self._nodes.roots), np.tril_indices(self._copies.shape[1])
+        self._nodes.roots[left_out.owned], self._nodes.precision[left_out.owned] = rows == columns, 0
+        return information
 
-    def __init__(self, sweep: Sweep, members: Picked, parents: np.ndarray) -> None:
-        """`parents` are numbered among the `members`."""
-        self.members, self.precision = members, members.take(sweep._nodes.precision)
-        self._up, self._down, roots = sweep._up, sweep._down, members.take(sweep._nodes.roots)
-        self._nodes = _Nodes(parents, np.full_like(parents, -1), self.precision, roots, np.zeros(len(roots), np.int32))
-
-    def finished(self, half: np.ndarray) -> np.ndarray:
-        """The members' values after `Sweep.down`, from what `Sweep.up` has left for all nodes."""
-        z = self.members.take(half)
-        self._down(0, len(z), self._nodes, z, np.zeros((1, z.shape[1])))
-        return z
-
-    def add_load(self, load: np.ndarray, half: np.ndarray) -> None:
-        """As if r had had this load on the members too."""
-        z, unused = np.zeros(load.shape), np.zeros((1, load.shape[1]))
-        self._up(0, len(z), 0, self._nodes, load, z, unused, unused)
-        self.members.add(z, half)
-
-    def passed_on(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of dI − d²D, the information on a member's expectation: each one's trace, and their sum over those traces."""
-        size = (math.isqrt(8 * self._nodes.roots.shape[1] + 1) - 1) // 2
-        traces, total = np.empty(len(members)), np.zeros((size, size))
-        for piece in threads.spans(len(members), 1 << 12):
-            chosen = members[slice(*piece)]
-            d, roots = self.precision[chosen, None, None], np.tril(symmetric(self._nodes.roots[chosen]))
+    def passed_on(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of dI − d²D, the information on a node's expectation: each one's trace, and their sum over those traces."""
+        size = self._copies.shape[1]
+        traces, total = np.empty(len(nodes)), np.zeros((size, size))
+        for piece in threads.spans(len(nodes), 1 << 12):
+            chosen = nodes[slice(*piece)]
+            d, roots = self._nodes.precision[chosen, None, None], np.tril(symmetric(self._nodes.roots[chosen]))
             information = d * np.eye(size) - d * d * (roots.mT @ roots)
             traces[slice(*piece)] = np.maximum(np.einsum("ijj->i", information), 0)
             total += information.sum(axis=0)
@@ -146,6 +146,10 @@ def _factor_kernel(known: Sizes) -> Callable[..., None]:
             for j in range(triangle(size)):
                 gain[j] = blocks[node, j] + (core[node, j] if node < len(core) else 0.0)
                 largest = max(largest, gain[j])
+            if d == _LEFT_OUT:
+                for j in range(triangle(size)):
+                    blocks[node, j] = gain[j]
+                continue
             unpack(gain, size, matrix)
             # Ψ may be singular and is rounded to single precision, so a fixed group, whose d is 0, needs a ridge.
             ridge = max(d, 1e-6 * largest, 1e-6)

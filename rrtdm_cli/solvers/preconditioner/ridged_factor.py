@@ -9,8 +9,10 @@ from contextlib import suppress
 import numpy as np
 from scipy import sparse
 
+from rrtdm_cli.equations.explicit import explicit_bytes
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.orthonormal_curves import orthonormal_scale
+from rrtdm_cli.genomics.dense_prior import DensePrior
 from rrtdm_cli.solvers.allowance import Allowance
 from rrtdm_cli.solvers.direct.cholesky import Factor, checked_write_out
 from rrtdm_cli.solvers.direct.elimination import Elimination, eliminate
@@ -51,6 +53,11 @@ class WholeFactor:
     """Of all the equations, with nothing absorbed. It leaves a round or two to do."""
 
     def __init__(self, equations: Equations, allowance: Allowance) -> None:
+        self._design, self._dense = equations.design, None
+        if equations.genomic:
+            allowance.require(explicit_bytes(equations))
+            equations = equations.varied(prior=(dense := DensePrior(equations.genomic)))
+            self._dense = dense
         explicit = checked_write_out(equations, allowance)
         plan = checked_plan(explicit.links, explicit.level_sizes, 0, allowance)
         scale = orthonormal_scale(equations, list(explicit.blocks))
@@ -62,7 +69,14 @@ class WholeFactor:
         self._factor = RidgedFactor(matrix, plan, matrix.diagonal() * no_prior, scale[: len(equations)])
 
     def apply(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
-        z[:] = self._factor.solve(r)
+        if self._dense is None:
+            z[:] = self._factor.solve(r)
+        else:
+            design, markers = self._design, self._design.markers
+            right = np.delete(r, slice(markers.start, markers.stop))
+            held = self._dense.eliminate_markers(design.related.of(r), self._genetic.of(right))
+            z[: markers.start], z[markers.stop :] = np.split(self._factor.solve(right), [markers.start])
+            self._dense.solve_markers(design.related.of(r), held, design.related.of(z))
         return float(r @ z), greatest_length(self._genetic.of(z))
 
 

@@ -49,7 +49,7 @@ class ThoroughPreconditioner:
         vectors.scale_and_add(left, -1.0, r)
         energy += self._inner.apply(left, z)[0]
         markers = self._equations.design.markers
-        markers.of(r)[:] = markers.of(left)  # as `MarkerCorrection` has rearranged them
+        markers.of(r)[:] = markers.of(left)  # as `AncestryCorrection` has rearranged them
         self._equations.multiply_records(z, left)
         vectors.scale_and_add(left, -1.0, r)
         times_blocks(self._inverses, genetic.of(left), genetic.of(own))

@@ -7,10 +7,10 @@ from rrtdm_cli.equations.diagonal import diagonal_blocks, genetic_information
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.orthonormal_curves import has_curves
 from rrtdm_cli.solvers.inverses import pseudo_inverses, times_blocks
+from rrtdm_cli.solvers.preconditioner.ancestry_correction import AncestryCorrection
 from rrtdm_cli.solvers.preconditioner.coarse_space import Coarse
 from rrtdm_cli.solvers.preconditioner.herd_factors import HerdFactors
 from rrtdm_cli.solvers.preconditioner.level_sums import Sums, cohorts, herd_sums
-from rrtdm_cli.solvers.preconditioner.marker_correction import MarkerCorrection
 from rrtdm_cli.solvers.preconditioner.pedigree_sweep import Sweep
 from rrtdm_cli.solvers.preconditioner.short_curves import ShortCurves
 from rrtdm_cli.solvers.preconditioner.stepped_curves import Steps, with_curves
@@ -29,15 +29,16 @@ class Preconditioner:
         curved, steps = with_curves(equations)
         self._coarse = Coarse(curved, steps, equations.design.blocks, self._cohort)
         self._levels = _Levels(equations, curved, steps, herd_factors)
-        self._sweep = Sweep(equations.prior.pedigree, genetic_information(equations), self._cohort)
-        self._related = equations.design.related
-        self.markers = MarkerCorrection(equations.genomic, self._sweep) if equations.genomic else None
+        genomic, self._related = equations.genomic, equations.design.related
+        left_out = genomic.members if genomic else None
+        self._sweep = Sweep(equations.prior.pedigree, genetic_information(equations), self._cohort, left_out)
+        self._ancestry = AncestryCorrection(genomic, self._sweep) if genomic else None
 
     def apply(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
         """z = M⁻¹r. Returns r′z, and the greatest length of an animal's z."""
         energy, by_cohort = self._sweep.up(self._genetic.of(r), self._genetic.of(z))
-        if self.markers:
-            energy += self.markers.between_sweeps(self._related.of(r), self._related.of(z))
+        if self._ancestry:
+            energy += self._ancestry.apply(self._related.of(r), self._related.of(z))
         energy += self._levels.apply(r, z)
         coarse_energy, corrections = self._coarse.apply(r, z, by_cohort)
         longest = self._sweep.down(self._genetic.of(z), corrections)

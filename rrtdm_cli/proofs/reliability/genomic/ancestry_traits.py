@@ -4,8 +4,6 @@ import numpy as np
 
 from rrtdm_cli.genomics.ancestry import GenotypedAncestry
 from rrtdm_cli.kernels.blocks import symmetric
-from rrtdm_cli.pedigree.families import arrange_families
-from rrtdm_cli.pedigree.pedigree import UNKNOWN, Pedigree
 from rrtdm_cli.proofs.reliability.full_sibs import make_network
 from rrtdm_cli.proofs.reliability.pedigree_passes import left_unknown, one_trait_unknown
 
@@ -25,21 +23,14 @@ class AncestryTraits:
         padded = np.pad(self.directions.T, [(0, 0), (0, some.shape[1] - genetic)])
         total = np.maximum(1 / np.maximum(left_unknown(information, padded, large), 1e-9, dtype=float) - 1, 0)
         self.weights = _without_members(ancestry.parents, 1 / ancestry.precision[:, None], total)
-
-        none = np.full(len(ancestry), UNKNOWN, np.int32)
-        sire, dam = np.ascontiguousarray(ancestry.parents.T)
-        families = arrange_families(Pedigree(sire, dam, none, none, 1 / ancestry.precision, none), none)
-        self._node, self._network, self._large = families.node, make_network(families, join_sibs=True), large
+        self._network, self._large = make_network(ancestry.families, join_sibs=True), large
         self._inbreeding = np.zeros(len(self._network), np.float32)
-        self._inbreeding[self._network.row[self._node]] = inbreeding
+        self._inbreeding[self._network.row] = inbreeding
 
     def unknown(self, weights: np.ndarray) -> np.ndarray:
         """The error variances that the pedigree and records of these weights leave."""
-        out, by_node = np.empty(weights.shape), np.empty(len(weights))
-        for direction in range(weights.shape[1]):
-            by_node[self._node] = weights[:, direction]
-            out[:, direction] = one_trait_unknown(self._network, by_node, self._inbreeding, self._large)[self._node, 0]
-        return out
+        columns = [one_trait_unknown(self._network, own, self._inbreeding, self._large) for own in weights.T]
+        return np.hstack(columns, dtype=float)
 
 
 def _without_members(parents: np.ndarray, mendelian: np.ndarray, total: np.ndarray) -> np.ndarray:
