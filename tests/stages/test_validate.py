@@ -9,6 +9,8 @@ import pytest
 
 from rrtdm_cli.model.schema.validation import Validation
 from rrtdm_cli.proofs.diagnostics import validation
+from rrtdm_cli.proofs.diagnostics.sampling_error import Estimate, slope_within
+from rrtdm_cli.proofs.diagnostics.verdicts import Rule
 
 STUDY = runpy.run_path(str(Path(__file__).parents[2] / "scripts/validation_study.py"))
 JUDGED = ["I", "III", "IV_cows", "IV_bulls", "bias", "dispersion"]
@@ -62,3 +64,35 @@ def test_the_regressions_return_what_was_put_in():
     bulls = validation.AddedDaughters(np.arange(60), earlier, year, added, 2021)
     outcome = validation.added_daughter_effect(bulls, 1 + 0.9 * level - 0.05 * np.array(delay), level, 0.3, keys)
     assert (outcome.statistic, outcome.passed) == (pytest.approx(-0.05), False)
+
+
+@pytest.mark.parametrize(
+    ("value", "rule", "result"),
+    [
+        (0.9, {}, "passed"),
+        (1.5, {}, "inconclusive"),
+        (1.5, {"chance_passes": True}, "passed"),
+        (-2.3, {"chance_passes": True}, "inconclusive"),
+        (-2.7, {"chance_passes": True}, "failed"),
+        (3.4, {"leeway": 1}, "inconclusive"),
+        (3.7, {"leeway": 1}, "failed"),
+    ],
+)
+def test_beyond_the_limit_only_what_chance_cannot_explain_fails(value, rule, result):
+    assert Rule(1.0, 0.01, **rule).judge("I", 50, Estimate(value, 1.0)).result == result
+
+
+def test_the_interval_of_a_slope_allows_for_a_few_large_families():
+    rng = np.random.default_rng(1)
+    use = 1 / np.arange(1, 41) ** 1.3
+    family = np.concatenate([np.arange(40), rng.choice(40, 600, p=use / use.sum())])
+    year, covered = rng.integers(4, size=len(family)), 0
+    for _ in range(400):
+        x, error = rng.normal(size=(2, 40))[:, family] + rng.normal(size=(2, len(family)))
+        found = slope_within(year, x, x + error, family)
+        low, high = found.interval(0.05)
+        covered += low < 1 < high
+    assert covered > 0.93 * 400
+    design = np.column_stack([x, np.eye(4)[year]])
+    without = [np.linalg.lstsq(design[family != k], (x + error)[family != k], rcond=None)[0][0] for k in range(40)]
+    assert found.error == pytest.approx(np.linalg.norm(np.array(without) - found.value))

@@ -9,7 +9,7 @@ from rrtdm_cli.model.schema.section import Columns, Positive, Section
 
 
 class Limits(Section):
-    """In genetic standard deviations, but for `variance` (a share of the mean) and `dispersion` (from 1)."""
+    """In genetic standard deviations, but for `variance` (a share of the mean) and the two slopes (from 1)."""
 
     first_lactation: Positive = 0.02
     daughter_deviations: Positive = 0.01
@@ -17,6 +17,8 @@ class Limits(Section):
     variance: Positive = 0.02
     bias: Positive = 0.25
     dispersion: Positive = 0.15
+    genomic_slope: Positive = 0.15
+    genomic_bias: Positive = 0.25
 
 
 class Validation(Section):
@@ -29,6 +31,7 @@ class Validation(Section):
     least_cows: Annotated[int, Field(ge=5)] = 100
     least_a_year: Annotated[int, Field(ge=2)] = 10
     outlier_tolerance: Positive = 0.1
+    significance: Annotated[float, Field(gt=0, le=0.05)] = 0.01  # of a failure; ten tests at 5% would often raise one
     samples: Annotated[int, Field(ge=100)] = 1000
     seed: Count = 1
     limits: Limits = Limits()

@@ -9,30 +9,12 @@ import numpy as np
 
 from rrtdm_cli.model.schema.validation import Validation
 from rrtdm_cli.pedigree.pedigree import Pedigree
+from rrtdm_cli.proofs.diagnostics.sampling_error import Bootstrap, Estimate, slope, slope_within, within
+from rrtdm_cli.proofs.diagnostics.verdicts import Outcome, Rule, too_few
 
-_NORMAL_95 = 1.959964
 _LEAST_YEARS = 4
 # Added to the gain in reliability, whose inverse weighs a bull: proofs also move when relatives' data grow.
 _OTHER_CHANGE = 0.02
-
-
-@dataclass(frozen=True)
-class Outcome:
-    test: str
-    count: int  # of bulls or cows
-    statistic: float | None = None  # None if the test does not apply
-    limit: float | None = None
-    passed: bool | None = None
-    interval: tuple[float, float] | None = None  # 95%
-    note: str = ""
-
-    @property
-    def result(self) -> str:
-        if self.statistic is None:
-            return "not applicable"
-        if self.passed is None:
-            return "no limit" if self.limit is None else "inconclusive"
-        return "passed" if self.passed else "failed"
 
 
 @dataclass(frozen=True)
@@ -80,24 +62,22 @@ def first_lactation_trend(year: np.ndarray, whole: np.ndarray, first: np.ndarray
     recent = (year >= 0) & (year > year.max(initial=0) - keys.birth_years)
     year, difference = year[recent], (whole - first)[recent]
     if len(year) < keys.least_bulls or len(np.unique(year)) < _LEAST_YEARS:
-        return _too_few("I", len(year), f"{keys.least_bulls} bulls from {_LEAST_YEARS} birth years")
-    slope, interval = _slope(year - year.mean(), difference - difference.mean(), np.ones(len(year)), None)
-    limit = keys.limits.first_lactation
-    return Outcome("I", len(year), slope, limit, abs(slope) < limit, interval)
+        return too_few("I", len(year), f"{keys.least_bulls} bulls from {_LEAST_YEARS} birth years")
+    trend = slope(year - year.mean(), difference - difference.mean(), np.ones(len(year)), np.arange(len(year)))
+    return Rule(keys.limits.first_lactation, keys.significance).judge("I", len(year), trend)
 
 
 def daughter_deviation_trend(cells: BullYears, keys: Validation, scale: float = 1.0) -> Outcome:
     """Method II: the yearly change within bulls of their daughters' deviations. `scale` is that of file 302."""
     _, bull, years = np.unique(cells.bull, return_inverse=True, return_counts=True)
     if (count := int(np.sum(years > 1))) < keys.least_bulls:
-        return _too_few("II", count, f"{keys.least_bulls} bulls with daughters from two years or more")
-    year, deviation = (_within(bull, one, cells.daughters) for one in (cells.year, scale * cells.deviation))
-    slope, interval = _slope(year, deviation, cells.daughters, bull)
+        return too_few("II", count, f"{keys.least_bulls} bulls with daughters from two years or more")
+    year, deviation = (within(bull, one, cells.daughters) for one in (cells.year, scale * cells.deviation))
+    # Bulls return to service on their first daughters' luck, so even a right model's trend is somewhat below 0.
     limit = keys.limits.daughter_deviations
-    if abs(slope) >= limit and interval[0] < limit and interval[1] > -limit:
-        note = "beyond the limit, so a reader of file 302 would fail it, but the interval reaches within"
-        return Outcome("II", count, slope, limit, None, interval, note)
-    return Outcome("II", count, slope, limit, abs(slope) < limit, interval)
+    doubt = "beyond the limit, so a reader of file 302 would fail it, but chance may explain the excess"
+    rule = Rule(limit, keys.significance, leeway=limit, doubt=doubt)
+    return rule.judge("II", count, slope(year, deviation, cells.daughters, bull))
 
 
 def added_daughter_effect(
@@ -110,7 +90,7 @@ def added_daughter_effect(
     )
     total = earlier + added.sum(axis=1)
     if (count := int(np.sum(total >= earlier + keys.daughters))) < keys.least_bulls:
-        return _too_few("III", count, f"{keys.least_bulls} proven bulls with {keys.daughters} more daughters since")
+        return too_few("III", count, f"{keys.least_bulls} proven bulls with {keys.daughters} more daughters since")
     years = bulls.first_year + np.arange(added.shape[1])
     delay = np.sum(added * (years - mean_year[:, None]), axis=1) / total
     ratio = (4 - heritability) / heritability
@@ -123,8 +103,8 @@ def added_daughter_effect(
 
     generator, size = np.random.default_rng(keys.seed), len(total)
     draws = [effect(np.bincount(generator.integers(size, size=size), minlength=size)) for _ in range(keys.samples)]
-    low, high = np.quantile(draws, [0.025, 0.975]).tolist()
-    return _if_significant("III", count, effect(np.ones(size)), keys.limits.added_daughters, (low, high))
+    rule = Rule(keys.limits.added_daughters, keys.significance, chance_passes=True)
+    return rule.judge("III", count, Bootstrap(effect(np.ones(size)), np.array(draws)))
 
 
 def variances_of(animals: Evaluated, members: np.ndarray, keys: Validation) -> YearlyVariances:
@@ -166,17 +146,18 @@ def variance_trend(test: str, yearly: YearlyVariances, keys: Validation) -> Outc
 
     count = int(yearly.animals.sum())
     if len(yearly.year) < _LEAST_YEARS or count < keys.least_bulls:
-        return _too_few(test, count, f"{_LEAST_YEARS} birth years of {keys.least_a_year} animals with both parents")
+        return too_few(test, count, f"{_LEAST_YEARS} birth years of {keys.least_a_year} animals with both parents")
     year = yearly.year - np.average(yearly.year, weights=yearly.animals)
     mean = np.average(yearly.variance, weights=yearly.animals)
     leverage = yearly.animals * year / (yearly.animals @ np.square(year)) / mean
-    slope, error = float(leverage @ yearly.variance), float(np.linalg.norm(leverage * yearly.standard_error))
-    gap = np.abs(yearly.variance - mean * (1 + slope * year))
+    trend, error = float(leverage @ yearly.variance), float(np.linalg.norm(leverage * yearly.standard_error))
+    gap = np.abs(yearly.variance - mean * (1 + trend * year))
     # Pooled, since a year whose terms happen to be small also seems to have a small error.
     pooled = np.sqrt(np.sum(np.square(yearly.animals * yearly.standard_error)) / count / yearly.animals)
     outlying = (gap > -ndtri(0.025 / len(year)) * pooled) & (gap > keys.outlier_tolerance * mean)
     note = f"outlying years: {' '.join(map(str, yearly.year[outlying]))}" if outlying.any() else ""
-    return _if_significant(test, count, slope, keys.limits.variance, _interval(slope, error), note=note)
+    rule = Rule(keys.limits.variance, keys.significance, chance_passes=True)
+    return rule.judge(test, count, Estimate(trend, error), note)
 
 
 def whole_on_partial(
@@ -188,51 +169,14 @@ def whole_on_partial(
     """
     count, ones = len(year), np.ones(len(year))
     cohort, family = (np.unique(one, return_inverse=True)[1] for one in (year, sire))
-    before, after = _within(cohort, partial, ones), _within(cohort, whole, ones)
+    before, after = within(cohort, partial, ones), within(cohort, whole, ones)
     if count < keys.least_cows or family.max() + 1 < keys.least_bulls or not before.any():
         need = f"{keys.least_cows} cows by {keys.least_bulls} sires whose first records came later"
-        return [_too_few(test, count, need) for test in ("bias", "dispersion", "accuracy")]
-    bias, around_bias = _slope(ones, partial - whole, ones, family)
-    slope, around_slope = _slope(before, after, ones, family)
+        return [too_few(test, count, need) for test in ("bias", "dispersion", "accuracy")]
+    bias, dispersion = slope(ones, partial - whole, ones, family), slope_within(cohort, partial, whole, family)
     correlation = float(before @ after / np.linalg.norm(before) / np.linalg.norm(after))
     return [
-        _if_significant("bias", count, bias, keys.limits.bias, around_bias),
-        _if_significant("dispersion", count, slope, keys.limits.dispersion, around_slope, expected=1.0),
+        Rule(keys.limits.bias, keys.significance).judge("bias", count, bias),
+        Rule(keys.limits.dispersion, keys.significance, expected=1.0).judge("dispersion", count, dispersion),
         Outcome("accuracy", count, correlation),
     ]
-
-
-def _too_few(test: str, count: int, need: str) -> Outcome:
-    return Outcome(test, count, note=f"needs {need}")
-
-
-def _if_significant(
-    test: str,
-    count: int,
-    statistic: float,
-    limit: float,
-    interval: tuple[float, float],
-    expected: float = 0.0,
-    note: str = "",
-) -> Outcome:
-    within, chance = abs(statistic - expected) < limit, interval[0] <= expected <= interval[1]
-    notes = [note, "beyond the limit, but not significant" if chance and not within else ""]
-    return Outcome(test, count, statistic, limit, within or chance, interval, "; ".join(filter(None, notes)))
-
-
-def _within(group: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return values - (np.bincount(group, values * weights) / np.bincount(group, weights))[group]
-
-
-def _slope(
-    x: np.ndarray, y: np.ndarray, weights: np.ndarray, cluster: np.ndarray | None
-) -> tuple[float, tuple[float, float]]:
-    """Through the origin, with an interval that lets the errors of a `cluster` be correlated."""
-    leverage = weights * x / (weights @ np.square(x))
-    slope = float(leverage @ y)
-    errors = leverage * (y - slope * x)
-    return slope, _interval(slope, float(np.linalg.norm(errors if cluster is None else np.bincount(cluster, errors))))
-
-
-def _interval(estimate: float, error: float) -> tuple[float, float]:
-    return estimate - _NORMAL_95 * error, estimate + _NORMAL_95 * error
