@@ -12,9 +12,9 @@ from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.results.job import RUN_ONCE, Job
 from rrtdm_cli.runner.fingerprints import Fingerprint, changed_keys, changed_sources, digest
 from rrtdm_cli.stages.order import stage_module, stage_names
-from rrtdm_cli.storage.checksums import UserFiles
+from rrtdm_cli.storage.checksums import UserFiles, is_older
 from rrtdm_cli.storage.locks import Locks
-from rrtdm_cli.storage.manifests import MANIFEST, Manifest, as_json, damage, read_manifest
+from rrtdm_cli.storage.manifests import MANIFEST, Manifest, as_json, damage, finished, read_manifest
 
 _REASONS_SHOWN = 4
 
@@ -52,11 +52,14 @@ class Status:
 
 
 class Inspector:
-    """Looks at each folder once. With `locks`, what it has looked at cannot be changed by another run."""
+    """Looks at each folder once. With `locks`, what it has looked at cannot be changed by another run.
 
-    def __init__(self, config: Config, output: Path, locks: Locks | None = None) -> None:
+    A `quick` one does not read a file that was last changed before its stage finished. No stage may be built by it.
+    """
+
+    def __init__(self, config: Config, output: Path, locks: Locks | None = None, quick: bool = False) -> None:
         self.config, self.output, self.user_files = config, output, UserFiles()
-        self._locks = locks
+        self._locks, self._quick = locks, quick
         self._known: dict[tuple[str, str | None], Status] = {}
 
     def status(self, stage: str, name: str | None) -> Status:
@@ -90,14 +93,19 @@ class Inspector:
         needed += [status for earlier, name in inputs.of_models for status in self.needed([earlier], name)]
         if self._locks:
             self._locks.read(job.folder(stage))
-        files = self.user_files.checksums(inputs.files)
+        manifest = read_manifest(job.folder(stage), stage_module(stage).FORMAT)
+        names = {path: os.path.relpath(path, self.config.file.parent) for path in inputs.files}
+        trusted = finished(manifest) if self._quick and manifest else 0.0
+        before = manifest["inputs"]["files"] if manifest else {}
+        files = {path: before[name] for path, name in names.items() if name in before and is_older(path, trusted)}
+        files |= self.user_files.checksums([path for path in names if path not in files])
         status = Status(
             stage,
             replace(job, present=frozenset(other.stage for other in optional if other.state == "fresh")),
             "missing",
             fingerprint={
                 "settings": as_json(inputs.settings),
-                "files": {os.path.relpath(path, self.config.file.parent): found for path, found in files.items()},
+                "files": {name: files[path] for path, name in names.items()},
                 "stages": {other.label: other.outputs for other in needed + optional if other.state == "fresh"},
             },
             files=inputs.files,
@@ -106,10 +114,9 @@ class Inspector:
         )
         if not status.folder.exists():
             return status
-        manifest = read_manifest(status.folder, stage_module(stage).FORMAT)
         if manifest is None:
             return replace(status, state="stale", reasons=[f"{status.folder / MANIFEST} is missing or damaged"])
-        if reasons := _changes(status, manifest) or damage(status.folder, manifest):
+        if reasons := _changes(status, manifest) or damage(status.folder, manifest, trusted):
             return replace(status, state="stale", reasons=reasons)
         return replace(status, state="fresh", outputs=digest(manifest["outputs"]))
 

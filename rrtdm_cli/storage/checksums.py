@@ -30,6 +30,15 @@ def _hash_piece(piece: tuple[Path, int]) -> bytes:
     return digest.digest()
 
 
+def is_older(path: Path, time: float) -> bool:
+    """Whether the file, and any link on the way to it, was last changed before then, by a stamp that nobody sets."""
+    try:
+        links = [part for part in (path, *path.absolute().parents) if part.is_symlink()]
+        return 0 < max([path.stat().st_ctime, *(link.lstat().st_ctime for link in links)]) < time
+    except OSError:
+        return False
+
+
 class UserFiles:
     """The checksums of the user's files, each read once unless it is written to meanwhile."""
 

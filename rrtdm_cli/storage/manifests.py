@@ -1,13 +1,14 @@
 """`manifest.json`: how a stage's folder was made, and what it holds."""
 
 import json
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from pydantic_core import to_jsonable_python
 
 from rrtdm_cli.errors import InputError
-from rrtdm_cli.storage.checksums import checksums
+from rrtdm_cli.storage.checksums import checksums, is_older
 
 MANIFEST = "manifest.json"
 
@@ -46,9 +47,18 @@ def output_checksums(folder: Path) -> dict[str, str]:
     return {path.relative_to(folder).as_posix(): checksum for path, checksum in found.items()}
 
 
-def damage(folder: Path, manifest: Manifest) -> list[str]:
-    """How the folder's files differ from those that its stage wrote."""
+def finished(manifest: Manifest) -> float:
+    """In seconds from 1970; 0 if it does not say."""
+    try:
+        return datetime.fromisoformat(manifest["finished"]).timestamp()
+    except (KeyError, TypeError, ValueError):
+        return 0.0
+
+
+def damage(folder: Path, manifest: Manifest, trusted: float = 0.0) -> list[str]:
+    """How the folder's files differ from those that its stage wrote. Those older than `trusted` are not read."""
     expected = {folder / name: checksum for name, checksum in manifest["outputs"].items()}
+    expected = {path: checksum for path, checksum in expected.items() if not is_older(path, trusted)}
     found = checksums(path for path in expected if path.is_file())
     return [
         f"{path} is {'damaged' if path in found else 'missing'}"
