@@ -117,6 +117,17 @@ class Evaluation:
 
             update_herds(self._config, self.output, _names(models), Path(new_records))
 
+    def predict(
+        self, genotypes: PathLike | Sequence[PathLike], pedigree: PathLike | None = None, models: Models = None
+    ) -> None:
+        """Give the calves in these files their values, between evaluations. `pedigree` has their parents."""
+        files = [genotypes] if isinstance(genotypes, str | os.PathLike) else genotypes
+        with self._working():
+            from rrtdm_cli.tasks.predict.calves import predict_calves
+
+            lines = None if pedigree is None else Path(pedigree)
+            predict_calves(self._config, self.output, _names(models), [os.fspath(file) for file in files], lines)
+
     def curves(
         self, growth: bool | None = None, min_records: int | None = None, sample: int = 10_000, models: Models = None
     ) -> dict[str, list[dict[str, Any]]]:

@@ -80,7 +80,7 @@ def inputs(job: Job) -> Inputs:
 def build(job: Job, folder: Path) -> Entries:
     config, records = job.config, job.config.records
     expected = expected_columns(config)
-    pedigree = _open_pedigree(_paths(config, config.pedigree), config.pedigree, expected)
+    pedigree = open_pedigree(_paths(config, config.pedigree), config.pedigree, expected)
     if records is None:
         known, counts, warnings = _read_pedigree(config, pedigree, Plan(), folder)
     else:
@@ -217,7 +217,7 @@ def _write_animals(known: Animals, folder: Path) -> None:
     np.save(folder / "parents.npy", parents, allow_pickle=False)
 
 
-def _open_pedigree(paths: list[Path], source: PedigreeSource, expected: Collection[str]) -> Table:
+def open_pedigree(paths: list[Path], source: PedigreeSource, expected: Collection[str]) -> Table:
     table = Table(paths, source.table_format("pedigree", FILE_200), [*LINKS, *FACTS, *expected, *source.missing], LINKS)
     table.require("animal")
     # One parent's column may be absent, unless some other column could be it under another name.

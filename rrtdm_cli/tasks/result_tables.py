@@ -18,7 +18,7 @@ from rrtdm_cli.storage.manifests import MANIFEST, Manifest
 from rrtdm_cli.storage.results import read_csv
 
 # These folders are made from a stage's, and by arguments that the parameter file does not hold.
-_MADE_FROM = {"update": "solve", "curves": "prep"}
+_MADE_FROM = {"update": "solve", "curves": "prep", "predict": "export"}
 
 
 def fresh_table(config: Config, output: Path, name: str) -> pa.Table:

@@ -1,15 +1,17 @@
 """Decide which animals' genotypes are used, and say why the others' are not."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rrtdm_cli.genomics.checks.call_counts import call_rates
+from rrtdm_cli.genomics.checks.call_counts import Calls, call_rates
 from rrtdm_cli.genomics.checks.parentage import Conflicts, Relatives, find_conflicts, likely_parents
 from rrtdm_cli.genomics.checks.repeats import Repeats, choose_samples
+from rrtdm_cli.genomics.checks.stored_calls import PackedCalls, close_animals
+from rrtdm_cli.genomics.packed_calls import Genotypes
 from rrtdm_cli.kernels.key_index import TextIndex
 from rrtdm_cli.model.schema.genotypes import GenotypeLimits
 from rrtdm_cli.reader.arrow_arrays import TEXT, flags, one_array
@@ -49,22 +51,33 @@ class CheckedAnimals:
 
 
 def check_animals(
-    cohort: Cohort, markers: np.ndarray, known: KnownAnimals, limits: GenotypeLimits, spellings: bool = True
+    cohort: Cohort,
+    markers: np.ndarray,
+    known: KnownAnimals,
+    limits: GenotypeLimits,
+    spellings: bool = True,
+    stored: Genotypes | None = None,
 ) -> CheckedAnimals:
-    """Over these `markers`. With `spellings`, say if an absent ID is like a known one."""
+    """Over these `markers`. With `spellings`, say if an absent ID is like a known one.
+
+    The `stored` animals of an evaluation, at the same markers, count as parents too.
+    """
     index = TextIndex()
     animal = index.add(cohort.ids)
     ids, rate = index.keys(), call_rates(cohort, markers)
     repeats = choose_samples(cohort, markers, animal, rate, limits.animal_call_rate)
-    best, row = repeats.best, _rows(ids, known.ids)
+    best, row = repeats.best, rows_of(ids, known.ids)
     unlike = np.isin(np.arange(len(ids)), animal[repeats.spare[repeats.contradicts]])
     reason = np.select([rate[best] < limits.animal_call_rate, row < 0, unlike], [CALL_RATE, ABSENT, UNLIKE], USED)
 
-    relatives = _relatives(cohort.samples, best[reason == USED], row[reason == USED], known)
-    conflicts = find_conflicts(cohort, markers, relatives.parents, limits.conflicts)
+    usable = best[reason == USED], row[reason == USED]
+    if stored is None:
+        conflicts, likely, searched = _parentage(cohort, markers, _relatives(cohort.samples, *usable, known), limits)
+        names = cohort.ids
+    else:
+        conflicts, likely, searched, names = _parentage_with_stored(cohort, stored, *usable, known, limits)
     reason[animal[conflicts.progeny[~conflicts.parent_blamed]]] = WITH_PARENT
     reason[animal[conflicts.parent[conflicts.parent_blamed]]] = WITH_PROGENY
-    likely, searched = likely_parents(cohort, markers, conflicts, relatives, limits.conflicts)
 
     def some(mask: np.ndarray) -> str:
         first = int(mask.argmax())
@@ -78,10 +91,10 @@ def check_animals(
         doubts.append(Doubt(f"genotypes: not used for want of a line in the pedigree: {some(absent)}{hint}"))
     pairs = pa.table(
         {
-            "animal": cohort.ids.take(conflicts.progeny),
-            "parent": cohort.ids.take(conflicts.parent),
+            "animal": names.take(conflicts.progeny),
+            "parent": names.take(conflicts.parent),
             "share": conflicts.share,
-            "likely_parent": cohort.ids.take(pa.array(likely, mask=likely < 0)),
+            "likely_parent": names.take(pa.array(likely, mask=likely < 0)),
         }
     )
     if len(pairs):
@@ -91,7 +104,41 @@ def check_animals(
     return CheckedAnimals(best[used], row[used], pa.table(table), pairs, doubts)
 
 
-def _rows(ids: pa.Array, known: pa.ChunkedArray) -> np.ndarray:
+def _parentage(
+    calls: Calls, markers: np.ndarray, relatives: Relatives, limits: GenotypeLimits
+) -> tuple[Conflicts, np.ndarray, int]:
+    conflicts = find_conflicts(calls, markers, relatives.parents, limits.conflicts)
+    return conflicts, *likely_parents(calls, markers, conflicts, relatives, limits.conflicts)
+
+
+def _parentage_with_stored(
+    cohort: Cohort, stored: Genotypes, sample: np.ndarray, row: np.ndarray, known: KnownAnimals, limits: GenotypeLimits
+) -> tuple[Conflicts, np.ndarray, int, pa.Array]:
+    """Only the stored parents and likely parents are read. They follow the cohort's samples. Adds all the IDs."""
+    markers = np.arange(len(stored.marker))
+    calls = PackedCalls.of(cohort, stored.marker)
+    columns = np.flatnonzero(np.isin(stored.animal, [known.sire[row], known.dam[row]]))
+
+    def relatives() -> Relatives:
+        samples = np.append(sample, cohort.samples + np.arange(len(columns)))
+        return _relatives(calls.samples, samples, np.append(row, stored.animal[columns]), known)
+
+    calls = calls.beside(stored, columns)
+    parents = relatives().parents
+    parents[cohort.samples :] = -1  # the evaluation has tested these
+    conflicts = find_conflicts(calls, markers, parents, limits.conflicts)
+    # A stored parent has passed the evaluation's checks, with progeny that are not counted here.
+    conflicts = replace(conflicts, parent_blamed=conflicts.parent_blamed & (conflicts.parent < cohort.samples))
+    may_be = _relatives(len(stored.animal), np.arange(len(stored.animal)), stored.animal, known).may_be
+    close, screened = close_animals(calls, conflicts, stored, may_be, limits.conflicts)
+    more = np.setdiff1d(close, columns)
+    calls, columns = calls.beside(stored, more), np.append(columns, more)
+    likely, searched = likely_parents(calls, markers, conflicts, relatives(), limits.conflicts)
+    names = one_array(known.ids.take(stored.animal[columns])).cast(cohort.ids.type)
+    return conflicts, likely, min(screened, searched), pa.concat_arrays([cohort.ids, names])
+
+
+def rows_of(ids: pa.Array, known: pa.ChunkedArray) -> np.ndarray:
     """The pedigree is looked up among the genotyped, who are far fewer."""
     place = pc.index_in(known, ids).fill_null(-1).to_numpy()
     row = np.full(len(ids), -1, np.int32)

@@ -1,0 +1,1 @@
+"""`rrtdm predict`: the values of new calves, from the stored marker effects."""
