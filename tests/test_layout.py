@@ -43,5 +43,6 @@ def test_imports_point_down(package):
 @pytest.mark.parametrize("package", MATHEMATICS)
 def test_the_mathematics_opens_no_file(package):
     assert [pair for pair in imports(package) if pair[1].startswith(WITH_FILES)] == []
+    # `builder.load` writes an instruction of LLVM.
     calls = [(file, ast.unparse(node.func)) for file, node in nodes(package) if isinstance(node, ast.Call)]
-    assert [call for call in calls if call[1].rpartition(".")[2] in OPENERS] == []
+    assert [call for call in calls if call[1].rpartition(".")[2] in OPENERS and call[1] != "builder.load"] == []

@@ -25,7 +25,6 @@ class Explicit:
     prior: sparse.csr_array
     incidence: sparse.csr_array  # Z of one effect after another, in the user's scale
     relationship: sparse.csr_array  # the prior's K⁻¹, by node
-    relationship_determinant: float  # its logarithm
     group_shares: np.ndarray  # (nodes, fixed groups): each node's genes from each; no columns unless groups are fixed
     links: sparse.csr_array  # (levels, levels): true for two levels that share a record or an entry of K⁻¹
 
@@ -90,7 +89,6 @@ def write_out(equations: Equations) -> Explicit:
         sparse.block_diag(prior, "csr"),
         stacked,
         relationship,
-        equations.prior.log_determinant(),
         equations.prior.group_shares(),
         sparse.csr_array(touched.T @ touched + related),
     )
@@ -106,6 +104,13 @@ def explicit_bytes(equations: Equations) -> int:
     entries += 2 * len(records.values) * by_record * width + 7 * blocks[0].stop
     pairs = len(equations.genomic.genotypes.animal) ** 2 if equations.genomic else 0
     return 48 * records.values.size * width + 32 * entries + pairs * (100 + 60 * blocks[0].size)
+
+
+def dense_operations(equations: Equations) -> float:
+    """Of a factor, for the genotyped animals alone, who are all linked."""
+    return (
+        (len(equations.genomic.genotypes.animal) * equations.design.genetic.size) ** 3 / 3 if equations.genomic else 0
+    )
 
 
 def all_blocks(equations: Equations) -> tuple[Block, ...]:

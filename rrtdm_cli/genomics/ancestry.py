@@ -7,7 +7,7 @@ With superscripts for the blocks of that pedigree's A⁻¹:
 """
 
 import heapq
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,7 @@ from scipy.sparse.linalg import splu
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.jit import hot_kernel, kernel
 from rrtdm_cli.kernels.sparse_order import elimination_tree, quick_order
+from rrtdm_cli.machine.allowance import Allowance
 from rrtdm_cli.pedigree.ancestors import with_ancestors
 from rrtdm_cli.pedigree.families import arrange_families
 from rrtdm_cli.pedigree.pedigree import UNKNOWN, Pedigree
@@ -24,13 +25,20 @@ from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
 _BYTES_AN_ENTRY = 60  # of the factor while it is made; it keeps 12
 
 
+class _Factor(NamedTuple):
+    """LDL′: the columns of L below its diagonal, and 1/D."""
+
+    starts: np.ndarray
+    rows: np.ndarray
+    values: np.ndarray
+    reciprocals: np.ndarray
+
+
 class GenotypedAncestry:
     """Its members are the nodes of `families`, in which a group is a founder."""
 
-    def __init__(
-        self, parents: np.ndarray, variance: np.ndarray, genotyped: np.ndarray, require: Callable[[int], None]
-    ) -> None:
-        """The first two are by node, and `genotyped` are nodes. `require` is told of the factor's bytes beforehand."""
+    def __init__(self, parents: np.ndarray, variance: np.ndarray, genotyped: np.ndarray, allowance: Allowance) -> None:
+        """The first two are by node, and `genotyped` are nodes."""
         chosen = np.zeros(len(parents), bool)
         chosen[genotyped] = True
         nodes = np.flatnonzero(with_ancestors(parents[:, 0], parents[:, 1], chosen)).astype(np.int32)
@@ -47,7 +55,7 @@ class GenotypedAncestry:
         others = others[quick_order(inverse[others][:, others])]
         among = inverse[others][:, others]
         self.entries = int(elimination_tree(among.indptr, among.indices, np.ones(len(others), np.int64))[1].sum())
-        require(_BYTES_AN_ENTRY * self.entries)
+        allowance.require(_BYTES_AN_ENTRY * self.entries)
         order, self._factor = _factorise(among)
         self.others, self.diagonal = others[order], inverse.diagonal()
         self._within, self._between = (inverse[rows][:, self.genotyped] for rows in (self.genotyped, self.others))
@@ -79,23 +87,22 @@ class GenotypedAncestry:
 
     def _solved(self, right: np.ndarray) -> np.ndarray:
         right = np.ascontiguousarray(right)
-        _solve_in_place(*self._factor, right)
+        _solve_in_place(self._factor, right)
         return right
 
 
-def _factorise(matrix: sparse.csr_array) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
-    """LDL′, in an order that is as good as the matrix's own: that order, and L below its diagonal with 1/D."""
-    lower, pivots, order = sparse.csc_array(matrix), np.empty(0), np.empty(0, np.int64)
+def _factorise(matrix: sparse.csr_array) -> tuple[np.ndarray, _Factor]:
+    """In an order that is as good as the matrix's own, which it also returns."""
+    lower, pivots, order = sparse.csc_array(matrix), np.empty(0), np.argsort([])
     if matrix.shape[0]:
         factor = splu(lower, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
         lower, pivots, order = sparse.tril(factor.L, -1, "csc"), factor.U.diagonal(), np.argsort(factor.perm_c)
-    return order, (lower.indptr.astype(np.int64), lower.indices.astype(np.uint32), lower.data, 1 / pivots)
+    return order, _Factor(lower.indptr.astype(np.int64), lower.indices.astype(np.uint32), lower.data, 1 / pivots)
 
 
 @hot_kernel
-def _solve_in_place(
-    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, reciprocals: np.ndarray, x: np.ndarray
-) -> None:
+def _solve_in_place(factor: _Factor, x: np.ndarray) -> None:
+    starts, rows, values, reciprocals = factor
     for column in range(len(x)):
         for entry in range(starts[column], starts[column + 1]):
             row, value = rows[entry], values[entry]

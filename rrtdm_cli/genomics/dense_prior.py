@@ -4,7 +4,6 @@ import numpy as np
 from scipy import linalg, sparse
 
 from rrtdm_cli.genomics.genomic_prior import GenomicPrior
-from rrtdm_cli.kernels import threads
 
 _MARKERS_AT_ONCE = 1 << 10
 
@@ -22,8 +21,9 @@ class DensePrior:
         for first in range(0, width, _MARKERS_AT_ONCE):
             z = markers.calls.rows(np.arange(count), slice(first, min(first + _MARKERS_AT_ONCE, width)), np.float64)
             blended += markers.marker_deviation**2 * (z @ z.T)
-        logarithms = threads.each(lambda matrix: np.linalg.slogdet(matrix)[1], (blended, k))
-        self._log_determinant = prior.plain.log_determinant() - float(sum(logarithms))
+        self._root, self._whitening = np.linalg.cholesky(blended), np.linalg.cholesky(k).T
+        logarithms = np.log(np.diag(self._root) * np.diag(self._whitening))
+        self._log_determinant = prior.pedigree.log_determinant() - 2 * float(logarithms.sum())
         self._inverse = linalg.inv(blended)
         self._added = (self._inverse - k + self._inverse.T - k.T) / 2
 
@@ -41,22 +41,22 @@ class DensePrior:
         self._prior.settle_values(z)
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
-        energy, added = self._prior.plain.multiply(x, out), self._added @ x[self._nodes]
+        energy, added = self.pedigree.multiply(x, out), self._added @ x[self._nodes]
         out[self._nodes] += added
         return energy + float(np.vdot(x[self._nodes], added))
 
     def cross_products(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        return self._prior.plain.cross_products(one, other) + one[self._nodes].T @ self._added @ other[self._nodes]
+        return self.pedigree.cross_products(one, other) + one[self._nodes].T @ self._added @ other[self._nodes]
 
     def projected(self, sum_of_node: np.ndarray, sums: int) -> np.ndarray:
         marks = np.eye(sums)[sum_of_node[self._nodes]]
-        return self._prior.plain.projected(sum_of_node, sums) + marks.T @ self._added @ marks
+        return self.pedigree.projected(sum_of_node, sums) + marks.T @ self._added @ marks
 
     def diagonal(self) -> np.ndarray:
         return self.matrix().diagonal()
 
     def matrix(self) -> sparse.csr_array:
-        return sparse.csr_array(self._prior.plain.matrix() + self._prior.on_genotyped(self._added))
+        return sparse.csr_array(self.pedigree.matrix() + self._prior.on_genotyped(self._added))
 
     def pattern(self) -> sparse.csr_array:
         return self._prior.pattern()
@@ -65,7 +65,10 @@ class DensePrior:
         return self._prior.group_shares()
 
     def draw(self, values: np.ndarray, group_variance: float | None = None) -> None:
-        raise NotImplementedError("draws come from the prior with marker effects")
+        """A draw from A, whose genotyped part is whitened and given the covariance G_w."""
+        self.pedigree.draw(values, group_variance)
+        drawn = values[self._nodes]
+        self._prior.add_spread(self._root @ (self._whitening @ drawn) - drawn, values)
 
     def log_determinant(self) -> float:
         return self._log_determinant

@@ -10,8 +10,6 @@ residual, those rows stand for what `MarkerModel.sums` would add to the rows of 
 visit Z anyway, does that, and keeps g in step with e.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 
@@ -21,6 +19,7 @@ from rrtdm_cli.genomics.marker_model import Blend, marker_model
 from rrtdm_cli.genomics.packed_calls import Genotypes
 from rrtdm_cli.genomics.products import CallMatrix
 from rrtdm_cli.kernels import threads
+from rrtdm_cli.machine.allowance import Allowance
 from rrtdm_cli.pedigree.inheritance import add_parent_averages
 from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
 
@@ -32,14 +31,13 @@ class GenomicPrior:
 
     fixed_groups = 0
 
-    def __init__(self, plain: PedigreePrior, genotypes: Genotypes, blend: Blend, require: Callable[[int], None]):
-        self.plain, self.genotypes, self.blend, self._require = plain, genotypes, blend, require
-        self.pedigree = plain
+    def __init__(self, plain: PedigreePrior, genotypes: Genotypes, blend: Blend, allowance: Allowance) -> None:
+        self.pedigree, self.genotypes, self.blend, self.allowance = plain, genotypes, blend, allowance
         families, whole = plain.families, plain.families.whole
         self.ranks, self._nodes = families.halo.ranks, len(families)
         variance = np.array(whole.mendelian_variance)
         variance[: whole.groups] = plain.group_variance
-        self.ancestry = GenotypedAncestry(whole.parents, variance, whole.node[genotypes.animal], require)
+        self.ancestry = GenotypedAncestry(whole.parents, variance, whole.node[genotypes.animal], allowance)
         calls = CallMatrix(genotypes.calls, genotypes.frequency, len(genotypes.animal), self.ranks)
         self.markers = marker_model(genotypes, calls, blend, self.ancestry)
         self.marker_rows = self.markers.effects + len(genotypes.animal)
@@ -51,7 +49,7 @@ class GenomicPrior:
         return x[self._nodes : self._nodes + self.markers.effects], x[self._nodes + self.markers.effects :]
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
-        energy = self.plain.multiply(x, out)
+        energy = self.pedigree.multiply(x, out)
         (effects, by_markers), (effects_out, by_markers_out), u = self.split(x), self.split(out), self.genotyped.take(x)
         a = u - by_markers
         k_u, k_a = threads.each(self.ancestry.times_inverse, (u, a / self.blend.polygenic))
@@ -79,7 +77,7 @@ class GenomicPrior:
     def projected(self, sum_of_node: np.ndarray, sums: int) -> np.ndarray:
         """With the marker effects held."""
         among = self.genotyped_sums(sum_of_node, sums) * (1 / self.blend.polygenic - 1)
-        return self.plain.projected(sum_of_node, sums) + among * (self.ranks.rank == 0)
+        return self.pedigree.projected(sum_of_node, sums) + among * (self.ranks.rank == 0)
 
     def level_projected(self, sum_of_node: np.ndarray, sums: int) -> tuple[np.ndarray, float]:
         """What joins the level to each of those sums, and its own diagonal."""
@@ -108,27 +106,30 @@ class GenomicPrior:
 
     def draw(self, values: np.ndarray, group_variance: float | None = None) -> None:
         """A draw b from A has the right distribution given b_g, so u = b + P(g + √w·b_g − b_g)."""
-        families, (effects, by_markers) = self.plain.families, self.split(values)
-        self.plain.draw(values[: self._nodes], group_variance)
+        effects, by_markers = self.split(values)
+        self.pedigree.draw(values[: self._nodes], group_variance)
         effects *= self.ranks.rank == 0
         self.ranks.add_up(effects)
         self.settle_values(values)
+        self.add_spread(by_markers + (np.sqrt(self.blend.polygenic) - 1) * self.genotyped.take(values), values)
+
+    def add_spread(self, shift: np.ndarray, values: np.ndarray) -> None:
+        """Add P times the genotyped animals' `shift` to all nodes."""
         change = np.zeros((self._nodes, values.shape[1]))
-        shift = by_markers + (np.sqrt(self.blend.polygenic) - 1) * self.genotyped.take(values)
         self.members.add(self.ancestry.spread(shift), change)
         others = np.ones(self._nodes, bool)
         others[self.members.owned] = False
-        add_parent_averages(families, others, change)
+        add_parent_averages(self.pedigree.families, others, change)
         values[: self._nodes] += change
 
     def group_shares(self) -> np.ndarray:
-        return self.plain.group_shares()
+        return self.pedigree.group_shares()
 
     def without_groups(self) -> "GenomicPrior":
         """An estimated level goes with them, since it is no part of an animal's own error either."""
         level = "none" if self.blend.level == "estimated" else self.blend.level
         blend = Blend(self.blend.polygenic, level, self.blend.key)
-        return GenomicPrior(self.plain.without_groups(), self.genotypes, blend, self._require)
+        return GenomicPrior(self.pedigree.without_groups(), self.genotypes, blend, self.allowance)
 
     def on_genotyped(self, block: np.ndarray) -> sparse.csr_array:
         nodes = self.genotyped.owned
@@ -138,7 +139,7 @@ class GenomicPrior:
     def pattern(self) -> sparse.csr_array:
         """That of H⁻¹."""
         return sparse.csr_array(
-            self.plain.pattern() + self.on_genotyped(np.ones((len(self.genotyped.owned),) * 2, bool))
+            self.pedigree.pattern() + self.on_genotyped(np.ones((len(self.genotyped.owned),) * 2, bool))
         )
 
     def diagonal(self) -> np.ndarray:

@@ -28,7 +28,11 @@ def block_spans(chromosome: np.ndarray) -> list[slice]:
     return [slice(*span) for one in cuts for span in itertools.pairwise(one.tolist())]
 
 
-def spectra(markers: MarkerModel, chromosome: np.ndarray, weights: np.ndarray) -> list[Spectrum]:
+def spectra(
+    markers: MarkerModel, chromosome: np.ndarray, weights: np.ndarray, means: np.ndarray | None = None
+) -> list[Spectrum]:
+    """`means`, in the scale of the effects, are taken from Z first."""
+    shift = np.zeros(len(chromosome)) if means is None else means / (markers.marker_deviation or 1)
     calls, spans, (animals, stands_for) = markers.calls, block_spans(chromosome), _sampled(weights)
     own = calls.is_own(animals)
     animals, roots = animals[own], (markers.marker_deviation * np.sqrt(stands_for[own, None])).astype(np.float32)
@@ -37,6 +41,7 @@ def spectra(markers: MarkerModel, chromosome: np.ndarray, weights: np.ndarray) -
         total = np.zeros((span.stop - span.start,) * 2, np.float32)
         for first in range(0, len(animals), _ROWS_AT_ONCE):
             z = calls.rows(animals[first : first + _ROWS_AT_ONCE], span)
+            z -= shift[span].astype(np.float32)
             z *= roots[first : first + _ROWS_AT_ONCE]
             total += z.T @ z
         return total

@@ -5,7 +5,7 @@ bits. A call is the number of copies of the counted allele, or MISSING. The anim
 and all filling, of animals and of markers, is 0.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,3 +44,16 @@ def unpack(calls: np.ndarray) -> np.ndarray:
     quads = np.ascontiguousarray(calls.T).view(np.uint8).astype("<u4")
     quads |= quads << 12
     return ((quads | quads << 6) & 0x03030303).view(np.uint8)
+
+
+def some_animals(genotypes: Genotypes, rows: np.ndarray) -> Genotypes:
+    """With these rows of another pedigree, and without the animals that have a negative one. Frequencies stay."""
+    if (kept := rows >= 0).all():
+        return replace(genotypes, animal=rows)
+    count, markers = int(kept.sum()), len(genotypes.marker)
+    calls = np.zeros((len(genotypes.calls), tiles(count) * TILE), np.uint64)
+    counts = np.empty((len(calls), TILE, MISSING + 1), np.int32)
+    for tile, words in enumerate(genotypes.calls):
+        calls[tile, :count] = words[: len(kept)][kept]
+        counts[tile] = np.sum(unpack(calls[tile : tile + 1, :count])[:, :, None] == np.arange(MISSING + 1), axis=0)
+    return replace(genotypes, calls=calls, animal=rows[kept], counts=counts.reshape(-1, MISSING + 1)[:markers])

@@ -137,7 +137,9 @@ def _add_entries_code(_typing_context: Any, lanes: Any, tables: Any, word: Any, 
     return types.none(lanes, tables, types.uint64, sums, types.intp), generate
 
 
-def _combine_code(_typing_context: Any, lanes: Any, out: Any, to: Any, of: Any, factor: Any, rows: Any, row: Any) -> Any:
+def _combine_code(
+    _typing_context: Any, lanes: Any, out: Any, to: Any, of: Any, factor: Any, rows: Any, row: Any
+) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def at(array: int, row: int) -> tuple[Any, Any]:
             return _vector_at(context, builder, out, arguments[array], lanes.literal_value, arguments[row])
@@ -160,7 +162,7 @@ def _transpose_code(_typing_context: Any, words: Any, square: Any, out: Any) -> 
         address, vector = _vector_at(context, builder, words, arguments[0], TILE, arguments[1])
         rows = builder.load(address, align=8, typ=vector)
         for step in (16, 8, 4, 2, 1):  # swap the two corners off the diagonal of every square of this side
-            order = sorted(range(TILE), key=lambda row, step=step: row & step)  # type: ignore[misc]
+            order = np.argsort(np.arange(TILE) & step, kind="stable").tolist()
             upper, lower = chosen(rows, rows, order[:16]), chosen(rows, rows, order[16:])
             mask = sum(3 << 2 * call for call in order[:16])
             masks, shift = (ir.Constant(upper.type, [value] * 16) for value in (mask, 2 * step))
@@ -233,7 +235,7 @@ def _transposed_kernel(lanes: int) -> Callable[..., None]:
                     missing = words[place] & words[place] >> np.uint64(1) & _LOW_BITS
                     with_missing |= np.uint64(missing != 0) << np.uint64(place)
                 while with_missing:
-                    place = np.int64(trailing_zeros(with_missing))
+                    place = int(np.int64(trailing_zeros(with_missing)))
                     with_missing &= with_missing - np.uint64(1)
                     marker, missing = tile * TILE + place, words[place] & words[place] >> np.uint64(1) & _LOW_BITS
                     while missing:

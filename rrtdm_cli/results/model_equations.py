@@ -11,6 +11,7 @@ from rrtdm_cli.equations.packing.rank_shares import take_share
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.genomics.marker_model import Blend
+from rrtdm_cli.genomics.packed_calls import Genotypes
 from rrtdm_cli.machine.memory import MemoryGuard, require_memory
 from rrtdm_cli.machine.process_memory import give_back_memory
 from rrtdm_cli.model.schema.config import Config
@@ -49,12 +50,13 @@ def pedigree_prior(job: Job, datum: Datum) -> PedigreePrior:
     return PedigreePrior(datum.families, group_variance(job.config), datum.large)
 
 
-def load_prior(job: Job, datum: Datum) -> GeneticPrior:
+def load_prior(job: Job, datum: Datum, genotypes: Genotypes | None = None) -> GeneticPrior:
+    """`genotypes` are for a `datum` that has another pedigree than the stage's."""
     plain, keys, key = pedigree_prior(job, datum), job.config.genotypes, f"{job.config.file}: genotypes"
     if not (keys and job.is_genomic):
         return plain
     guard = MemoryGuard(f"{key}: the pedigree of the genotyped", "use a larger machine, or fewer generations")
-    return GenomicPrior(plain, load_genotypes(job), Blend(keys.polygenic, keys.level, key), guard.require)
+    return GenomicPrior(plain, genotypes or load_genotypes(job), Blend(keys.polygenic, keys.level, key), guard)
 
 
 def load_equations(job: Job, ranks: Ranks = ALONE, genomic: bool = True) -> Equations:
@@ -65,7 +67,9 @@ def load_equations(job: Job, ranks: Ranks = ALONE, genomic: bool = True) -> Equa
     datum = take_share(datum, structure, ranks)
     release_set_up(datum)
     give_back_memory()
-    equations = make_equations(structure, load_covariances(job), datum, (load_prior if genomic else pedigree_prior)(job, datum))
+    equations = make_equations(
+        structure, load_covariances(job), datum, (load_prior if genomic else pedigree_prior)(job, datum)
+    )
     for effect in nearly_dependent_effects(equations.design):
         raise InputError(
             f"{job.config.file}: models.{job.name}.effects.{effect}.basis: its terms are too nearly dependent to be "

@@ -82,7 +82,9 @@ def _solve(ranks: Ranks, job: Job, folder: Path) -> Entries:
     if solver.method == "pcg":
         solved = conjugate_gradients(job, equations, inherited(job, FORMAT))
     else:
-        require_model_memory(job, solver_bytes(equations) + relaxation_bytes(equations.design, datum, solver.accelerates))
+        require_model_memory(
+            job, solver_bytes(equations) + relaxation_bytes(equations.design, datum, solver.accelerates)
+        )
         solved = relaxation(job, equations)
     fit, last, ended = solved.fit, solved.fit.history[-1], time.perf_counter()
     count = f"{equations.count:,}"

@@ -116,7 +116,7 @@ def _from_genotypes(
     coefficients = read_coefficients(job.folder("solve") / BY_MARKERS, job.structure)[1]
     by_markers = coefficients @ unloading(job, design, design.genetic).T
     guard = MemoryGuard(f"{job.config.file}: genotypes: the pedigree of the genotyped", "use a larger machine")
-    ancestry = GenotypedAncestry(families.parents, equations.prior.pedigree.precision, nodes, guard.require)
+    ancestry = GenotypedAncestry(families.parents, 1 / equations.prior.pedigree.precision, nodes, guard)
     return genomic_term(ancestry, place, design.genetic.of(x)[nodes], by_markers, keys.polygenic), by_markers[place]
 
 

@@ -6,10 +6,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from rrtdm_cli.equations.design import make_design
+from rrtdm_cli.equations.explicit import explicit_bytes, write_out
 from rrtdm_cli.kernels import threads
+from rrtdm_cli.machine.allowance import Allowance
 from rrtdm_cli.model.covariances import Covariances
-from rrtdm_cli.solvers.allowance import Allowance
-from rrtdm_cli.solvers.direct.cholesky import Factor, checked_write_out, fixed_rank
+from rrtdm_cli.solvers.direct.cholesky import Factor, fixed_rank
 from rrtdm_cli.solvers.direct.elimination import eliminate
 from rrtdm_cli.variance.components import Matrices
 from rrtdm_cli.variance.problem import Problem, Solution
@@ -21,8 +22,9 @@ class Factoring:
     """What the factors of all iterations share. One that will not fit is refused."""
 
     def __init__(self, problem: Problem, allowance: Allowance) -> None:
-        self.explicit = explicit = checked_write_out(problem.equations, allowance)
-        self.problem, self.allowance = problem, allowance
+        allowance.require(explicit_bytes(problem.equations))
+        self.problem, self.allowance = problem.with_dense_prior(), allowance  # whose layout the solutions have
+        self.explicit = explicit = write_out(self.problem.equations)
         self.elimination = eliminate(explicit.links, explicit.level_sizes, allowance)
         self.rank = fixed_rank(explicit, allowance)
 
@@ -59,7 +61,7 @@ class Factored:
         missing = (records.class_weights == 0)[:, :, None] * np.eye(precision.shape[1])
         determinants = self._factor.log_determinant - self._rank.log_determinant
         determinants -= np.linalg.slogdet(precision + missing)[1][records.cell[:, 1]].sum()
-        determinants -= genetic.size * explicit.relationship_determinant
+        determinants -= genetic.size * problem.prior.log_determinant()
         contrasts = np.count_nonzero(problem.shrink) - self._rank.rank
         return -float(contrasts * np.log(2 * np.pi) + determinants + squares) / 2
 

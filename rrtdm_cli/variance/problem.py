@@ -15,6 +15,7 @@ from rrtdm_cli.equations.genetic_prior import GeneticPrior
 from rrtdm_cli.equations.operator import Equations, make_equations
 from rrtdm_cli.equations.packed import Datum
 from rrtdm_cli.errors import InputError
+from rrtdm_cli.genomics.dense_prior import DensePrior
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.structure import Structure
 from rrtdm_cli.solvers.footprint import pedigree_model_bytes
@@ -46,7 +47,7 @@ class Problem:
         self.start, self.free = start, list(free)
         self.equations = equations = self.equations_for(start)
         records, self.keys = datum.records, structure.model.correlated
-        blocks = all_blocks(equations)
+        blocks = (equations.design.related, *all_blocks(equations)[1:])
         self.blocks = {key: next(b for b in blocks if names[0] in b.effects) for key, names in self.keys.items()}
         self.incidences = {name: incidence(equations, name) for names in self.keys.values() for name in names}
 
@@ -58,6 +59,12 @@ class Problem:
             for cell in np.ndindex(start.residual.shape[:2])
         }
 
+    def with_dense_prior(self) -> "Problem":
+        """For a factor, which has H⁻¹ in place of marker effects."""
+        if (genomic := self.equations.genomic) is None:
+            return self
+        return Problem(self.structure, self.datum, DensePrior(genomic), self.start, self.free)
+
     def covariances(self, matrices: Matrices) -> Covariances:
         return with_matrices(self.start, self.free, matrices)
 
@@ -68,8 +75,9 @@ class Problem:
         """Of the independent vectors that have this covariance."""
         if component.key is None:
             return len(self.records_in[component.cell])
-        block = self.blocks[component.key]
-        return block.levels - self.prior.fixed_groups * (block.type == "genetic")
+        block, genomic = self.blocks[component.key], self.equations.genomic
+        not_drawn = len(genomic.genotypes.animal) if genomic else self.prior.fixed_groups
+        return block.levels - not_drawn * (block.type == "genetic")
 
     def loading(self, design: Design, key: str) -> np.ndarray:
         """(coefficients, unknowns of its block)."""
@@ -82,6 +90,8 @@ class Problem:
 
     def spread(self, key: str, coefficients: np.ndarray) -> np.ndarray:
         """Zu as (records, traits), for u (levels, coefficients)."""
+        if self.blocks[key].type == "genetic":
+            coefficients = coefficients[: len(self.datum.families)]
         ends = np.cumsum([self.structure.size(name) for name in self.keys[key]])
         parts = zip(self.keys[key], np.split(coefficients, ends[:-1], axis=1), strict=True)
         return np.reshape(sum(self.incidences[name] @ own.ravel() for name, own in parts), self.shrink.shape)

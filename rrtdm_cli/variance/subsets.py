@@ -9,6 +9,7 @@ from rrtdm_cli.equations.explicit import record_levels
 from rrtdm_cli.equations.packed import Datum, LevelPlaces
 from rrtdm_cli.equations.packing.record_numbering import Coded
 from rrtdm_cli.equations.packing.sorting import pack
+from rrtdm_cli.genomics.packed_calls import Genotypes, some_animals
 from rrtdm_cli.kernels.jit import hot_kernel
 from rrtdm_cli.kernels.private_copies import renumber
 from rrtdm_cli.model.structure import Structure
@@ -29,7 +30,16 @@ def cows_of_sampled_herds(datum: Datum, count: int, seed: int) -> np.ndarray:
 
 
 def restrict(structure: Structure, datum: Datum, cows: np.ndarray) -> Datum:
-    """Animals that are no ancestors of a recorded one tell nothing of the covariances, and only slow the fit."""
+    return restrict_with_genotypes(structure, datum, cows, None)[0]
+
+
+def restrict_with_genotypes(
+    structure: Structure, datum: Datum, cows: np.ndarray, genotypes: Genotypes | None
+) -> tuple[Datum, Genotypes | None]:
+    """Animals that are no ancestors of a recorded one tell nothing of the covariances, and only slow the fit.
+
+    A genotyped one does tell of its parents' genes, so it stays unless the cows are a sample.
+    """
     records, families = datum.records, datum.families
     lengths = np.diff(records.run_record[records.cow_run])
     chosen = np.repeat(cows, lengths)
@@ -39,6 +49,8 @@ def restrict(structure: Structure, datum: Datum, cows: np.ndarray) -> Datum:
     needed = np.zeros(len(families) + 1, bool)  # the last stands for UNKNOWN
     for nodes in (records.cow_node[cows], *(levels[effect] for effect in genetic)):
         needed[nodes] = True
+    if genotypes and cows.all():
+        needed[families.node[genotypes.animal]] = True
     _mark_ancestors(families.parents, needed)
     pedigree, animal = _pruned(families, needed[:-1])
     levels |= {effect: animal[levels[effect]] for effect in genetic}
@@ -60,7 +72,9 @@ def restrict(structure: Structure, datum: Datum, cows: np.ndarray) -> Datum:
     classes = np.column_stack([records.class_parity, records.class_stage, records.class_weights])
     coded = Coded(columns, animal_herd, points, classes, {}, places, Counter())
     packed = pack(coded, structure, arrange_families(pedigree, animal_herd))
-    return replace(packed, large=len(packed.records.values) >= _LARGE_RECORDS)
+    if genotypes:
+        genotypes = some_animals(genotypes, animal[families.node[genotypes.animal]])
+    return replace(packed, large=len(packed.records.values) >= _LARGE_RECORDS), genotypes
 
 
 def _pruned(families: Families, needed: np.ndarray) -> tuple[Pedigree, np.ndarray]:

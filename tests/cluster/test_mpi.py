@@ -129,3 +129,20 @@ def test_the_slurm_script(evaluated):
     )
     assert results.manifest(evaluated, model="milk")["ranks"] == 2
     assert (evaluated.parent / "results/export/milk/ebv.csv").exists()
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_the_genotypes_are_divided(rrtdm, tmp_path, count):
+    rrtdm("simulate", "--cows", 1200, "--genotyped", 500, "--markers", 800, tmp_path)
+    rrtdm("run", file := tmp_path / "evaluation.yaml", "--until", "solve")
+    alone, values = results.manifest(file, model="milk"), breeding_values(file)
+    markers = pq.read_table(path := tmp_path / "results/solve/milk/marker_effects.parquet")["milk_p1_c0"]
+    mpi(count, "solve", file, "--force")
+    shared = results.manifest(file, model="milk")
+    assert (shared["ranks"], shared["verified"], shared["counts"]) == (count, True, alone["counts"])
+    assert abs(shared["rounds"] - alone["rounds"]) <= 0.1 * alone["rounds"]
+    assert np.all(np.abs(values - breeding_values(file)).max(axis=0) < 0.002 * values.std(axis=0))
+    np.testing.assert_allclose(pq.read_table(path)["milk_p1_c0"], markers, atol=1e-4)
+    shutil.move(tmp_path / "results/solve", tmp_path / "solve")
+    mpi(count, "solve", file, "--set", "solver.start=.")
+    assert results.manifest(file, model="milk")["rounds"] < alone["rounds"] / 3

@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.results.job import Job
 from tests.reference.mixed_model import DenseModel
+from tests.reference.random_models import random_case
 
 
 def write_genotyped(case, folder, chosen, markers=45, **keys):
@@ -19,11 +22,12 @@ def write_genotyped(case, folder, chosen, markers=45, **keys):
 
 
 class GenotypedModel(DenseModel):
-    """For observed frequencies, and a level that is estimated or none. `added` is H⁻¹ − A⁻¹, by `nodes`."""
+    """For observed frequencies. `added` is H⁻¹ − A⁻¹, by `nodes`."""
 
-    def __init__(self, case, calls):
-        self.calls = calls
-        super().__init__(case)
+    def __init__(self, case, calls, with_groups=True):
+        """An estimated level goes with the groups."""
+        self.calls, self.with_level = calls, with_groups
+        super().__init__(case, with_groups)
 
     def _levels(self, names, groups):
         levels, inverse = super()._levels(names, groups)
@@ -36,7 +40,12 @@ class GenotypedModel(DenseModel):
         self.nodes = [name for (name,) in levels]
         block = np.ix_(*[[self.nodes.index(animal) for animal in self.calls]] * 2)
         a_gg = np.linalg.inv(inverse)[block]
-        self.by_markers = (1 - w) * z @ z.T / np.sum(2 * p * (1 - p)) + (keys.get("level") != "none")
+        g, level = z @ z.T / np.sum(2 * p * (1 - p)), keys.get("level", "estimated")
+        if level == "tuned":
+            means = [[1, np.diag(g).mean()], [1, g.mean()]]
+            shift, scale = np.linalg.solve(means, [np.diag(a_gg).mean(), a_gg.mean()])
+            g = shift + scale * g
+        self.by_markers = (1 - w) * g + (level == "estimated" and self.with_level)
         self.blended, self.added = self.by_markers + w * a_gg, np.zeros_like(inverse)
         self.added[block] = np.linalg.inv(self.blended) - np.linalg.inv(a_gg)
         self.pedigree_inverse = inverse
@@ -44,3 +53,22 @@ class GenotypedModel(DenseModel):
 
     def values(self, animals):
         return np.array([self.x[self.genetic_places(animal)] for animal in animals])
+
+
+def genotyped_case(seed, folder, share=0.5, animals=40, effects=None, **keys):
+    """A random model, or one with these plain `effects`, and genotypes for a share of its animals."""
+    case, rng = random_case(seed, animals), np.random.default_rng(seed)
+    if effects:
+        traits = case.model["traits"][:1]
+        case.config["models"]["m"] = {
+            "traits": traits,
+            "effects": effects,
+            "covariances": {"genetic": 2},
+            "residual": 3,
+        }
+    chosen = rng.permutation([row["animal"] for row in case.pedigree])[: round(share * len(case.pedigree))]
+    return case, *write_genotyped(case, folder, chosen.tolist(), **keys)
+
+
+def job_of(file):
+    return Job(load_config(file), file.parent / "results", "m")

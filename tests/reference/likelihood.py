@@ -37,6 +37,9 @@ class DenseLikelihood:
             fixed.append(np.einsum("nlk,lg->ngk", self._z(dense.genetic), q).reshape(len(dense.y), -1))
         else:
             a = a + groups.get("variance", 0) * q @ q.T
+        if hasattr(dense, "added"):  # with genotypes
+            animals = [dense.nodes.index(row["animal"]) for row in case.pedigree]
+            a = np.linalg.inv(dense.pedigree_inverse + dense.added)[np.ix_(animals, animals)]
         x = np.hstack([np.zeros((len(dense.y), 1)), *fixed])
         k = linalg.null_space((x / np.maximum(np.linalg.norm(x, axis=0), 1e-300)).T, 1e-9)
         self.y = k.T @ dense.y

@@ -63,7 +63,9 @@ class Config(Section):
                     "give them a variance, such as 1"
                 )
             if self.is_genomic(name) and "marker_effects" in model.effects:
-                raise ValueError(f"models.{name}.effects.marker_effects: this names the markers' table; rename the effect")
+                raise ValueError(
+                    f"models.{name}.effects.marker_effects: this names the markers' table; rename the effect"
+                )
         for name, entry in self.deregress.items():
             if entry.file is None and name not in self.models:
                 raise ValueError(f"deregress.{name}: there is no such model; name it after one, or give it `proofs`")

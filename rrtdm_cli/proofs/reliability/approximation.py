@@ -79,7 +79,7 @@ def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndar
     passed, for_calves, recent = Passed(after_own, *found_halfway), None, relatives.inbreeding[members]
     del information, relatives
     if genomic:
-        traits = AncestryTraits(genomic.ancestry, of_members.pop(), unknowns.genetic, recent, datum.large)
+        traits = AncestryTraits(genomic, of_members.pop(), unknowns.genetic, recent)
         ratios, segments, marker_errors = genomic_ratios(genomic, traits, functions)
         passed = replace(passed, by_genotypes=_change_by_genotypes(genomic, passed, ratios))
         without_levels = passed.after_all[genomic.ancestry.nodes] * ratios
@@ -94,7 +94,7 @@ def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndar
 
 
 def _change_by_genotypes(genomic: GenomicPrior, passed: Passed, ratios: np.ndarray) -> np.ndarray:
-    families, nodes = genomic.plain.families, genomic.ancestry.nodes
+    families, nodes = genomic.pedigree.families, genomic.ancestry.nodes
     change, is_member = np.zeros_like(passed.after_all), np.zeros(len(families), bool)
     change[nodes], is_member[nodes] = passed.after_all[nodes] * (ratios - 1), True
     pass_on_change(families.parents, families.mendelian_variance, is_member, passed.after_progeny, change)

@@ -7,10 +7,10 @@ is counted in an order of its own: the solver's depends on an optional package, 
 import numpy as np
 from scipy import sparse
 
-from rrtdm_cli.equations.explicit import all_blocks, explicit_bytes, record_levels
+from rrtdm_cli.equations.explicit import all_blocks, dense_operations, explicit_bytes, record_levels
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.kernels.sparse_order import elimination_tree, quick_order
-from rrtdm_cli.solvers.allowance import Allowance
+from rrtdm_cli.machine.allowance import Allowance
 from rrtdm_cli.solvers.direct.cholesky import genetic_inverse_blocks
 
 # Each of these alone takes about a minute of one core, so their shares may add up to 1.
@@ -28,9 +28,7 @@ def exact_errors(equations: Equations, functions: np.ndarray, allowance: Allowan
 def exact_is_cheap(equations: Equations) -> bool:
     blocks = all_blocks(equations)
     levels = [block.levels for block in blocks]
-    if sum(levels) > _LEVELS or explicit_bytes(equations) > _MOST_BYTES:
-        return False
-    if equations.genomic and (len(equations.genomic.genotypes.animal) * blocks[0].size) ** 3 / 3 > _OPERATIONS:
+    if sum(levels) > _LEVELS or explicit_bytes(equations) > _MOST_BYTES or dense_operations(equations) > _OPERATIONS:
         return False
     operations, entries = factor_size(_links(equations), np.repeat([block.size for block in blocks], levels))
     return operations / _OPERATIONS + entries / _ENTRIES + sum(levels) / _LEVELS <= 1

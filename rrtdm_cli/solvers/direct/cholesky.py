@@ -13,7 +13,7 @@ from rrtdm_cli.equations.explicit import Explicit, explicit_bytes, write_out
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.solvers.allowance import Allowance
+from rrtdm_cli.machine.allowance import Allowance
 from rrtdm_cli.solvers.direct import panel_algebra
 from rrtdm_cli.solvers.direct.elimination import Elimination, eliminate, has_cholmod
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from rrtdm_cli.kernels.jit import kernel
 from rrtdm_cli.kernels.sparse_order import elimination_tree, minimum_degree
-from rrtdm_cli.solvers.allowance import Allowance
+from rrtdm_cli.machine.allowance import Allowance
 
 _WIDEST_PANEL = 192
 _MOST_ZEROS = 0.15  # of a panel: the price of wider ones
@@ -48,12 +48,14 @@ def has_cholmod() -> bool:
     return find_spec("cvxopt") is not None
 
 
-def eliminate(links: sparse.csr_array, sizes: np.ndarray, allowance: Allowance) -> Elimination:
-    """`links` is the symmetric graph of the levels. A factor that will not fit is refused."""
-    # Minimum degree knows no weights, so a large level stands in as up to three: a third fewer operations.
-    stand_ins = np.repeat(np.arange(len(sizes)), -(-sizes // max(3, -(-sizes.max() // 3))))
-    order = stand_ins[_minimum_degree(links[stand_ins][:, stand_ins])]
-    order = order[np.sort(np.unique(order, return_index=True)[1])]
+def eliminate(links: sparse.csr_array, sizes: np.ndarray, allowance: Allowance, ordered: bool = False) -> Elimination:
+    """`links` is the symmetric graph of the levels, perhaps well `ordered`. A factor that will not fit is refused."""
+    order = np.arange(len(sizes))
+    if not ordered:
+        # Minimum degree knows no weights, so a large level stands in as up to three: a third fewer operations.
+        stand_ins = np.repeat(order, -(-sizes // max(3, -(-sizes.max() // 3))))
+        order = stand_ins[_minimum_degree(links[stand_ins][:, stand_ins])]
+        order = order[np.sort(np.unique(order, return_index=True)[1])]
     graph = links[order][:, order]
     order = order[_postorder(*elimination_tree(graph.indptr, graph.indices, sizes[order]))]
     graph, ordered_sizes = links[order][:, order], sizes[order].astype(np.int64)

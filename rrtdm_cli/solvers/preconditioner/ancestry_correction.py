@@ -11,7 +11,6 @@ has its own approximate inverse, and moves the parts before it as their records 
 One sweep with d/w for the genotyped would be simpler, but its rounds grow with 1/w.
 """
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -37,7 +36,7 @@ class AncestryCorrection:
         def sweep_of(variance: float, information: np.ndarray) -> Sweep:
             families = replace(ancestry.families, mendelian_variance=variance * ancestry.families.mendelian_variance)
             return Sweep(
-                PedigreePrior(families, large=prior.plain.large), information, np.zeros(len(ancestry), np.int32)
+                PedigreePrior(families, large=prior.pedigree.large), information, np.zeros(len(ancestry), np.int32)
             )
 
         held = information.copy()
@@ -45,7 +44,7 @@ class AncestryCorrection:
         self._of_rest = sweep_of(rest, held)
         self._following = np.empty((len(ancestry), size, size), np.float32)
         variance = np.zeros(len(ancestry))
-        variance[ancestry.others] = float(os.environ.get("C", 1)) * rest / ancestry.diagonal[ancestry.others]
+        variance[ancestry.others] = rest / ancestry.diagonal[ancestry.others]
 
         def soften(piece: slice) -> None:
             own = symmetric(information[piece])
@@ -55,7 +54,7 @@ class AncestryCorrection:
         threads.each(soften, vectors.pieces(len(ancestry), size**2))
         self._of_polygenic = sweep_of(w, information)
         weights, mean = self._of_polygenic.passed_on(ancestry.genotyped)
-        self._blocks = MarkerBlocks(prior.markers, prior.genotypes.chromosome, weights, mean)
+        self._blocks = MarkerBlocks(prior, weights, mean)
 
     def apply(self, r: np.ndarray, z: np.ndarray) -> float:
         """Between the sweep's two halves: turn t into the members' z, and fill the rows after the nodes.

@@ -12,7 +12,7 @@ from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.orthonormal_curves import orthonormal_scale
 from rrtdm_cli.equations.record_rows import RecordRows, by_level
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.solvers.allowance import Allowance
+from rrtdm_cli.machine.allowance import Allowance
 from rrtdm_cli.solvers.preconditioner.level_sums import most_sums
 from rrtdm_cli.solvers.preconditioner.ridged_factor import RidgedFactor, checked_plan
 

@@ -2,7 +2,7 @@
 
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.errors import InputError
-from rrtdm_cli.solvers.allowance import Allowance
+from rrtdm_cli.machine.allowance import Allowance
 from rrtdm_cli.solvers.footprint import solver_bytes
 from rrtdm_cli.solvers.preconditioner.herd_factors import herd_blocks
 from rrtdm_cli.solvers.preconditioner.ridged_factor import NoFactorError, WholeFactor

@@ -9,11 +9,11 @@ from contextlib import suppress
 import numpy as np
 from scipy import sparse
 
-from rrtdm_cli.equations.explicit import explicit_bytes
+from rrtdm_cli.equations.explicit import dense_operations, explicit_bytes
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.orthonormal_curves import orthonormal_scale
 from rrtdm_cli.genomics.dense_prior import DensePrior
-from rrtdm_cli.solvers.allowance import Allowance
+from rrtdm_cli.machine.allowance import Allowance
 from rrtdm_cli.solvers.direct.cholesky import Factor, checked_write_out
 from rrtdm_cli.solvers.direct.elimination import Elimination, eliminate
 
@@ -44,9 +44,13 @@ def checked_plan(
     links: sparse.csr_array, sizes: np.ndarray, most_operations: float, allowance: Allowance
 ) -> Elimination:
     plan = eliminate(links, sizes, allowance)
-    if plan.operations > max(most_operations, _MOST_OPERATIONS):
-        raise NoFactorError(f"the factor would take {plan.operations:.0e} operations")
+    _require_few(plan.operations, most_operations)
     return plan
+
+
+def _require_few(operations: float, most: float) -> None:
+    if operations > max(most, _MOST_OPERATIONS):
+        raise NoFactorError(f"the factor would take {operations:.0e} operations")
 
 
 class WholeFactor:
@@ -55,6 +59,7 @@ class WholeFactor:
     def __init__(self, equations: Equations, allowance: Allowance) -> None:
         self._design, self._dense = equations.design, None
         if equations.genomic:
+            _require_few(dense_operations(equations), 0)
             allowance.require(explicit_bytes(equations))
             equations = equations.varied(prior=(dense := DensePrior(equations.genomic)))
             self._dense = dense

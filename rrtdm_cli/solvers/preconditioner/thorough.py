@@ -13,7 +13,7 @@ import numpy as np
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.kernels import vectors
 from rrtdm_cli.kernels.blocks import symmetric, triangle
-from rrtdm_cli.solvers.allowance import Allowance
+from rrtdm_cli.machine.allowance import Allowance
 from rrtdm_cli.solvers.inverses import times_blocks
 from rrtdm_cli.solvers.preconditioner.herd_factors import HerdFactors, herd_blocks, herd_factor_bytes
 from rrtdm_cli.solvers.preconditioner.ridged_factor import greatest_length

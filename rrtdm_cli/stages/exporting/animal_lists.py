@@ -45,7 +45,9 @@ def _columns(job: Job, files: dict[str, pq.ParquetFile], standing: list[str]) ->
         names = [name + end for name in combined_names(published_values(structure)) for end in ("", "_rel", "_rbv")]
         nonlinear = nonlinear_names(structure)
         names += [name for name in nonlinear if name.rpartition("_p")[0] not in nonlinear]
-        chosen[model] = [name for name in names if name in present] + standing + ["genotyped"] * ("genotyped" in present)
+        chosen[model] = (
+            [name for name in names if name in present] + standing + ["genotyped"] * ("genotyped" in present)
+        )
     uses = Counter(name for names in chosen.values() for name in names)
     columns = {
         model: {name: f"{model}_{name}" if uses[name] > 1 or name in standing else name for name in names}

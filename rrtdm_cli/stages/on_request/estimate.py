@@ -13,9 +13,11 @@ from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.suggestions import suggest
 from rrtdm_cli.progress import log
 from rrtdm_cli.results.covariances import load_covariances
+from rrtdm_cli.results.genotypes import load_genotypes
 from rrtdm_cli.results.job import Entries, Job
-from rrtdm_cli.results.model_equations import equation_settings, load_prior
+from rrtdm_cli.results.model_equations import equation_settings, load_prior, prior_stages
 from rrtdm_cli.results.packed_records import load_datum
+from rrtdm_cli.solvers.footprint import genomic_bytes
 from rrtdm_cli.stages.contract import Inputs
 from rrtdm_cli.stages.on_request.estimate_state import SavedState
 from rrtdm_cli.variance import subsets
@@ -38,7 +40,7 @@ def inputs(job: Job) -> Inputs:
     # `params` gives the same numbers for independent parities as for zeros between them, which are estimated.
     settings["components"] = [one.label for one in components_of(job.structure)]
     files = [job.config.path(name) for prior in keys.priors.values() for name in _files(prior.mean)]
-    return Inputs(equation_settings(job) | settings, files, ["params", "peddys", "datum"])
+    return Inputs(equation_settings(job) | settings, files, ["params", "peddys", "datum", *prior_stages(job)])
 
 
 def _files(source: object) -> list[str]:
@@ -83,6 +85,8 @@ def build(job: Job, folder: Path) -> Entries:
     datum = problem.datum
     counts = {"records": len(datum.records.values), "cows": len(datum.records.cow_node)}
     counts |= {"animals": len(datum.families.node), "herds": len(subsets.herds_of(datum))}
+    if genomic := problem.equations.genomic:
+        counts["genotyped"] = len(genomic.genotypes.animal)
     held = [one.label for one in components_of(problem.structure) if one not in problem.free]
     return {"method": method, "converged": True, **entries, "held": held, "counts": counts}
 
@@ -104,8 +108,17 @@ def load_problem(job: Job) -> Problem:
     needed = problem_bytes(structure, start, datum)
     what, cure = f"{job.config.file}: estimating models.{job.name}", "fit a sample of herds with `estimate.herds`"
     require_memory(int(needed * cows.mean()), what, cure)
-    datum = subsets.restrict(structure, datum, cows)
-    return Problem(structure, datum, load_prior(job, datum), start, free)
+    genotypes = load_genotypes(job) if job.is_genomic else None
+    datum, genotypes = subsets.restrict_with_genotypes(structure, datum, cows, genotypes)
+    if genotypes and len(genotypes.animal) < 2:
+        raise InputError(
+            f"{job.config.file}: estimate.herds: these herds and their ancestors have next to no genotypes; ask for "
+            f"more herds, or give the model {job.name} `genomic: false`"
+        )
+    problem = Problem(structure, datum, load_prior(job, datum, genotypes), start, free)
+    if genomic := problem.equations.genomic:
+        require_memory(genomic_bytes(genomic, problem.equations.design.genetic.size), what, cure)
+    return problem
 
 
 def _of_full_rank(job: Job, start: Covariances, free: list[Component]) -> Covariances:

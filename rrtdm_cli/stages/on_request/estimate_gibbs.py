@@ -22,7 +22,6 @@ from rrtdm_cli.variance.gibbs import InverseWishart, next_sample
 from rrtdm_cli.variance.heritability import heritability_samples
 from rrtdm_cli.variance.iterated import Iterating
 from rrtdm_cli.variance.problem import Problem
-from rrtdm_cli.variance.reml import Solver
 
 _MOST_FACTORED_EQUATIONS = 10_000  # beyond, the ordinary solver is the quicker way to one solution
 _FEW_EFFECTIVE_SAMPLES = 100
@@ -69,6 +68,7 @@ def _run_chain(job: Job, problem: Problem, saved: SavedState) -> np.ndarray:
     """The start, and then every round. Each round has its own seed, so a chain goes on exactly as it would have."""
     keys, start = job.config.estimate, entries([component.of(problem.start) for component in problem.free])
     priors, solver = [_prior(job, problem, component) for component in problem.free], _solver(job, problem)
+    problem = solver.problem
     what = f"{job.config.file}: models.{job.name}"
     problem.require_variation(solver(problem.start).solve(problem.datum.records.values), what)
     length = 1 + keys.burn_in + keys.samples
@@ -95,7 +95,7 @@ def _run_chain(job: Job, problem: Problem, saved: SavedState) -> np.ndarray:
     return chain
 
 
-def _solver(job: Job, problem: Problem) -> Solver:
+def _solver(job: Job, problem: Problem) -> Factoring | Iterating:
     if problem.equations.count <= _MOST_FACTORED_EQUATIONS:
         return Factoring(problem, MemoryGuard(f"{job.config.file}: models.{job.name}", "use a larger machine"))
     return Iterating(problem, job.config.solver.max_rounds, 0, job.config.estimate.seed)

@@ -28,7 +28,7 @@ _MOST_EXPLICIT_BYTES, _MOST_OPERATIONS = 3e9, 0.5e12
 def fit(job: Job, problem: Problem, saved: SavedState, folder: Path) -> tuple[Entries, str | None]:
     """The manifest's entries, and why it has not converged."""
     keys, label, solver = job.config.estimate, f"estimate {job.name}", _solver(job, problem)
-    traces = "exact" if isinstance(solver, Factoring) else "monte-carlo"
+    problem, traces = solver.problem, "exact" if isinstance(solver, Factoring) else "monte-carlo"
     log.info("%s: REML of %d components, with %s traces", label, len(entry_names(problem.free)), traces)
     earlier = saved.load([field.name for field in fields(State)])
     what = f"{job.config.file}: models.{job.name}"

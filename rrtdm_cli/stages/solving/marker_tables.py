@@ -42,7 +42,7 @@ def write_marker_tables(job: Job, folder: Path, design: Design, prior: GenomicPr
     write(LEVEL, pa.table({}), prior.markers.level_deviation * effects[-1:])
     order = np.argsort(prior.genotypes.animal)
     write(BY_MARKERS, read_rows(pedigree_file(job), ["animal"], prior.genotypes.animal[order]), by_markers[order])
-    whole, nodes = prior.plain.families.whole, prior.ancestry.nodes
+    whole, nodes = prior.pedigree.families.whole, prior.ancestry.nodes
     row, is_group = np.zeros(len(whole), np.int32), nodes < whole.groups
     row[whole.node] = np.arange(len(whole.node), dtype=np.int32)
     keys = pa.table({"row": pa.array(row[nodes], mask=is_group), "group": pa.array(nodes, mask=~is_group)})

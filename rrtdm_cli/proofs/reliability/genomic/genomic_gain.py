@@ -7,7 +7,6 @@ the animal's response h to e. The same model without genotypes gives a ratio, in
 Everyone else inherits the change in its parents' errors.
 """
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,9 +21,8 @@ from rrtdm_cli.proofs.reliability.genomic.polygenic_fit import PolygenicFit
 from rrtdm_cli.proofs.reliability.genomic.segments import Segments, find_segments
 
 # The columns, and those of them whose errors are found jointly, are as many as these allow.
-_COLUMNS, _MOST_RESPONSES, _MOST_ENTRIES = (512, int(os.environ.get("COLS", 4096))), 1.6e10, 1.2e9
-_JOINT, _MOST_JOINT_ENTRIES = (64, int(os.environ.get("JOINT", 2048))), 1e7
-_KNOWN = 1e4  # the weight that stands for a value without error
+_COLUMNS, _MOST_RESPONSES, _MOST_ENTRIES = (512, 4096), 1.6e10, 1.2e9
+_JOINT, _MOST_JOINT_ENTRIES = (64, 2048), 1e7
 
 
 @dataclass(frozen=True)
@@ -71,13 +69,11 @@ def genomic_ratios(
 ) -> tuple[np.ndarray, Segments, MarkerErrors]:
     """(members, functions): the error variance with the genotypes over that without."""
     ancestry, weights, genotyped = prior.ancestry, traits.weights, prior.ancestry.genotyped
-    is_genotyped = np.zeros((len(ancestry), 1), bool)
-    is_genotyped[genotyped] = True
     columns, joint = column_counts(prior, weights.shape[1])
     saturated = (weights[genotyped] / (1 + weights[genotyped] / 2)).mean(axis=1)
     segments, x, tail, in_tail = find_segments(prior.markers, prior.genotypes.chromosome, saturated, columns)
 
-    open_share = np.where(is_genotyped, 0, traits.unknown(_KNOWN * is_genotyped))
+    open_share = traits.unknown_beside_genotyped(np.zeros((len(ancestry), 1)))
     tail_left = _tail_left(in_tail, tail.mean(), prior.blend.polygenic, weights, open_share, x)
     polygenic = prior.blend.polygenic + tail_left * tail.mean()
     rest = np.maximum(1 - polygenic, 1e-3)
@@ -93,8 +89,8 @@ def genomic_ratios(
     of_parent = ((errors - of_covariates) @ shares.T).astype(np.float32)
 
     errors[genotyped] += (tail - tail.mean())[:, None] * tail_left * of_polygenic[genotyped] ** 2
-    still_open = np.where(is_genotyped, 0, traits.unknown(np.where(is_genotyped, _KNOWN, rest * weights)))
-    response = np.minimum(np.divide(still_open, open_share, out=np.ones_like(errors), where=~is_genotyped), 1)
+    still_open = traits.unknown_beside_genotyped(rest * weights)
+    response = np.minimum(np.divide(still_open, open_share, out=np.ones_like(errors), where=open_share > 0), 1)
     errors = response**2 * np.maximum(errors, 0) + rest * still_open
     ratios = (errors @ shares.T + 1e-12) / (traits.unknown(weights) @ shares.T + 1e-12)
     return ratios, segments, MarkerErrors(roots, shares, polygenic, tail_left, np.array(tail.mean()), of_parent)

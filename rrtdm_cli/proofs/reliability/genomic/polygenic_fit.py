@@ -111,7 +111,7 @@ def _multiply(tree: _Tree, x: np.ndarray, out: np.ndarray) -> float:
             sampling = own[j] - sire_share * of_sire[j] - dam_share * of_dam[j]
             squares += d * sampling * sampling + weight * own[j] * own[j]
             result[j] = d * sampling
-        energy += squares
+        energy += float(squares)
         for parent in tree.parents[node]:
             if parent >= 0:
                 target = out[parent]

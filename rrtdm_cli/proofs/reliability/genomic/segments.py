@@ -6,7 +6,6 @@ are G's own eigenvectors, and there is no tail.
 """
 
 import itertools
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +15,7 @@ from rrtdm_cli.genomics.marker_spectra import Spectrum, spectra
 from rrtdm_cli.genomics.products import CallMatrix
 from rrtdm_cli.kernels import threads
 
-_FEW_ANIMALS = int(os.environ.get("FEW", 2048))
+_FEW_ANIMALS = 2048
 _ROWS_AT_ONCE, _MARKERS_AT_ONCE = 1 << 11, 1 << 11
 _NEGLIGIBLE = 1e-6  # of the largest eigenvalue
 
