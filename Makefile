@@ -5,7 +5,7 @@ INSTALLED := .venv/.installed
 .PHONY: demo test test-oldest lint verify benchmark benchmark-national
 
 demo: $(INSTALLED)
-	$(BIN)/rrtdm simulate --cows 20000 --seed 1 demo
+	$(BIN)/rrtdm simulate --cows 20000 --genotyped 4000 --markers 5000 --seed 1 demo
 	$(BIN)/rrtdm run demo/evaluation.yaml
 	$(BIN)/python scripts/demo.py demo
 
@@ -30,6 +30,7 @@ verify: $(INSTALLED)
 benchmark: $(INSTALLED)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python scripts/benchmark.py
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python scripts/benchmark_peers.py
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python scripts/benchmark_genomic.py
 	$(BIN)/python scripts/benchmark_checks.py
 
 benchmark-national: $(INSTALLED)

@@ -1,24 +1,32 @@
-"""Evaluate a population of the German national size, and check the answer. It needs 16 GB, and 40 GB of disk."""
+"""Evaluate a population of the German national size, and check the answer. It needs 20 GB, and 100 GB of disk."""
 
 import json
 import tempfile
 from pathlib import Path
 
+import benchmark_genomic
 import check_solution
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from benchmarking import manifest, population, rrtdm, run_parts, solver, stages
+from benchmarking import genotyped, manifest, population, rrtdm, run_parts, solver, stages
+from genomic_baseline import solve_with_block_jacobi
 
+from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.results.job import Job
+from rrtdm_cli.results.model_equations import load_equations
 from rrtdm_cli.results.solutions import load_solution
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
 from rrtdm_cli.solvers.stopping import Stop
 from rrtdm_cli.storage.results import write_csv
 
 COWS = 9_013_809
+GENOMIC = (COWS, 300_000, 45_000)
 
 
-def evaluate() -> None:
-    file = population(COWS)
+def evaluate(file: Path | None = None) -> None:
+    file = file or population(COWS)
     seconds = rrtdm("run", file, "--force")
     print(f"{seconds:.0f} s for {manifest(file)['equations']:,} equations, {manifest(file)['counts']}")
     stages(file)
@@ -28,6 +36,10 @@ def check() -> None:
     file = population(COWS)
     print(f"relative residual, as the solver gives it: {manifest(file)['relative_residual']:.2e}")
     check_solution.report(file.parent)
+    go_on(file)
+
+
+def go_on(file: Path) -> None:
     job, equations, system = solver(file)
     stop = Stop(error=1e-5, flattest=manifest(file)["least_eigenvalue"])
     fit = iterate(system, Iteration.start(system, load_solution(job, equations.design, equations.datum)), stop)
@@ -52,5 +64,44 @@ def from_text() -> None:
     print(f"prep from {size / 1e9:.1f} GB of CSV: {found['seconds']:.0f} s, {memory:.1f} GB")
 
 
+def genomic() -> None:
+    evaluate(genotyped(*GENOMIC))
+
+
+def genomic_check() -> None:
+    go_on(file := genotyped(*GENOMIC))
+    benchmark_genomic.against_truth(file)
+
+
+def genomic_block_jacobi() -> None:
+    """For as many rounds as `solve` took, since it would need hours."""
+    job, rounds = (
+        Job(load_config(file := genotyped(*GENOMIC)), file.parent / "results", "milk"),
+        manifest(file)["rounds"],
+    )
+    equations = load_equations(job)
+    exact = equations.design.genetic.of(load_solution(job, equations.design, equations.datum)).astype(np.float32)
+    error = solve_with_block_jacobi(equations, exact, rounds).history[-1].estimated_error
+    print(f"after {rounds} rounds, block Jacobi is still {error:.2g} genetic SD off")
+
+
+def predict(calves: int = 10_000) -> None:
+    """The youngest genotyped animals, under new names."""
+    from bed_reader import open_bed, to_bed
+
+    file = genotyped(*GENOMIC)
+    with tempfile.TemporaryDirectory(dir=file.parent) as folder, open_bed(file.parent / "chips.bed") as chips:
+        pedigree = pq.read_table(file.parent / "pedigree.parquet")[-calves:]
+        rows = pc.index_in(pedigree["animal"], pa.array(chips.iid)).to_numpy()
+        pedigree = pedigree.set_column(0, "animal", [[f"calf{number}" for number in range(calves)]])
+        names = {name: getattr(chips, name) for name in ("sid", "chromosome", "bp_position", "allele_1", "allele_2")}
+        to_bed(
+            f"{folder}/calves.bed", chips.read(np.s_[rows, :], "int8"), names | {"iid": pedigree["animal"].to_pylist()}
+        )
+        pq.write_table(pedigree, f"{folder}/calves.parquet")
+        seconds = rrtdm("predict", file, f"{folder}/calves.bed", "--pedigree", f"{folder}/calves.parquet")
+    print(f"predict: {seconds:.1f} s for {manifest(file, 'predict/milk')['counts']}")
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, evaluate, check, from_text)
+    run_parts(__doc__, evaluate, check, from_text, genomic, predict, genomic_check, genomic_block_jacobi)

@@ -18,7 +18,7 @@ from rrtdm_cli.results.model_equations import load_equations
 from rrtdm_cli.solvers.preconditioner.usual import Preconditioner
 from rrtdm_cli.solvers.system import RecordSystem
 
-STAGES = ("prep", "peddys", "datum/milk", "solve/milk", "reliability/milk", "dyd/milk", "export/milk")
+STAGES = ("prep", "peddys", "genotypes", "datum/milk", "solve/milk", "reliability/milk", "dyd/milk", "export/milk")
 FOLDER = Path("benchmarks")
 FIRST_RELEASE = "372144c"  # 0.1.0
 
@@ -48,6 +48,13 @@ def population(cows: int, *options: str) -> Path:
     return file
 
 
+def genotyped(cows: int, animals: int, markers: int) -> Path:
+    file = FOLDER / f"{cows}-{animals}-{markers}" / "evaluation.yaml"
+    if not file.exists():
+        rrtdm("simulate", "--cows", cows, "--genotyped", animals, "--markers", markers, file.parent)
+    return file
+
+
 def manifest(file: Path, stage: str = "solve/milk") -> dict:
     return json.loads((file.parent / "results" / stage / "manifest.json").read_text())
 
@@ -59,7 +66,7 @@ def solver(file: Path):
 
 
 def stages(*files: Path) -> None:
-    for stage in STAGES:
+    for stage in (one for one in STAGES if (files[0].parent / "results" / one).exists()):
         costs = [
             (manifest(file, stage)["seconds"], manifest(file, stage)["peak_memory_mb"] * 2**20 / 1e9) for file in files
         ]
@@ -78,6 +85,7 @@ def prepare() -> None:
     threads.set_threads(None)
     for cows in (100_000, 3000):
         rrtdm("run", population(cows), "--force")
+    rrtdm("run", genotyped(40_000, 3000, 3000), "--force")
 
 
 def run_parts(description: str, *parts: Callable[[], None]) -> None:

@@ -1,7 +1,8 @@
 """The prior of the genetic effects: all that the equations and their solvers know of how animals are related.
 
 The genetic unknowns are whitened, so their covariance is K ⊗ I, where K is the relationship matrix of the nodes. Values
-are always (nodes + `marker_rows`, unknowns). A fixed group has no prior: K⁻¹ is then singular, and K stands for the rest.
+are always (nodes + `marker_rows`, unknowns). A fixed group has no prior: K⁻¹ is then singular, and K stands for the
+rest.
 """
 
 from typing import Protocol

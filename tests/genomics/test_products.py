@@ -55,7 +55,8 @@ def test_large_products_in_either_precision_and_for_any_threads(animals, markers
 
 
 def test_a_processor_without_wide_vectors_gets_the_same(tmp_path):
-    code = "from tests.genomics.test_products import *; r = np.random.default_rng(); assert_products(r, *twins(r, 70, 45), 9)"
+    code = "from tests.genomics.test_products import *; r = np.random.default_rng(1); "
+    code += "assert_products(r, *twins(r, 70, 45), 9)"
     plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
     done = subprocess.run([sys.executable, "-c", code], env=os.environ | plain, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -45,6 +45,25 @@ def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndar
     genomic = equations.genomic.without_groups() if equations.genomic and inbreeding is not None else None
     if not genomic:
         plain_pedigree(equations.prior, "Liu's method" if inbreeding is None else "an approximate reliability")
+    passed, levels, doubts, traits = _by_pedigree(equations, genomic, functions, inbreeding)
+    if not (genomic and traits):
+        _add_level_errors(equations, functions, levels, passed)
+        return Approximation(passed, doubts, None)
+
+    members, (ratios, segments, marker_errors) = genomic.ancestry.nodes, genomic_ratios(genomic, traits, functions)
+    without_levels = passed.after_all[members] * ratios
+    passed = replace(passed, by_genotypes=_change_by_genotypes(genomic, passed, ratios))
+    _add_level_errors(equations, functions, levels, passed)
+    passed.after_all[:] += passed.by_genotypes
+    # A calf has all of an error that its parents share, and not just a quarter from each.
+    marker_errors.of_parent[:] += 2 * (passed.after_all[members] - without_levels)
+    return Approximation(passed, doubts, ForCalves(members, segments, marker_errors))
+
+
+def _by_pedigree(
+    equations: Equations, genomic: GenomicPrior | None, functions: np.ndarray, inbreeding: np.ndarray | None
+) -> tuple[Passed, Levels | None, Doubts, AncestryTraits | None]:
+    """The errors with the fixed effects known, and what is to be added to them."""
     datum, adjusted = equations.datum, inbreeding is not None
     network = make_network(datum.families, join_sibs=adjusted)
     noise = mate_noise(equations) if adjusted else None
@@ -76,21 +95,10 @@ def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndar
     found_halfway = pass_messages(
         network, unknowns, information, padded, relatives, datum.large, lambda rows: of_members.append(rows[members])
     )
-    passed, for_calves, recent = Passed(after_own, *found_halfway), None, relatives.inbreeding[members]
-    del information, relatives
-    if genomic:
-        traits = AncestryTraits(genomic, of_members.pop(), unknowns.genetic, recent)
-        ratios, segments, marker_errors = genomic_ratios(genomic, traits, functions)
-        passed = replace(passed, by_genotypes=_change_by_genotypes(genomic, passed, ratios))
-        without_levels = passed.after_all[genomic.ancestry.nodes] * ratios
-    if levels:
-        _add_level_errors(equations, functions, levels, passed)
-    if genomic:
-        passed.after_all[:] += passed.by_genotypes
-        # A calf has all of an error that its parents share, and not just a quarter from each.
-        marker_errors.of_parent[:] += 2 * (passed.after_all[genomic.ancestry.nodes] - without_levels)
-        for_calves = ForCalves(genomic.ancestry.nodes, segments, marker_errors)
-    return Approximation(passed, doubts, for_calves)
+    traits = (
+        AncestryTraits(genomic, of_members[0], unknowns.genetic, relatives.inbreeding[members]) if genomic else None
+    )
+    return Passed(after_own, *found_halfway), levels, doubts, traits
 
 
 def _change_by_genotypes(genomic: GenomicPrior, passed: Passed, ratios: np.ndarray) -> np.ndarray:
@@ -101,7 +109,9 @@ def _change_by_genotypes(genomic: GenomicPrior, passed: Passed, ratios: np.ndarr
     return change
 
 
-def _add_level_errors(equations: Equations, functions: np.ndarray, levels: Levels, passed: Passed) -> None:
+def _add_level_errors(equations: Equations, functions: np.ndarray, levels: Levels | None, passed: Passed) -> None:
+    if levels is None:
+        return
     unknown = passed.after_all
     taken_up = (confounded_with_fixed(equations), confounded_with_groups(equations))
     hidden = np.clip(np.einsum("fi,cij,fj->cf", functions, taken_up, functions), 0, 1).astype(np.float32)
@@ -136,7 +146,7 @@ def precision_for(equations: Equations) -> type:
 
 
 def information_sources(passed: Passed, heritability: np.ndarray, nodes: np.ndarray) -> list[np.ndarray]:
-    """All the information in daughters, and the shares that own records, then progeny, then parents, then genotypes add."""
+    """All the information in daughters, and the shares that own records, progeny, parents and genotypes add in turn."""
     steps = (passed.after_own, passed.after_progeny, passed.after_all)
     own, with_progeny, total = (daughter_contributions(step.take(nodes, 0), heritability) for step in steps)
     sums = [own, with_progeny, total]

@@ -69,7 +69,7 @@ def sample_errors(
         system.residual(np.zeros(len(equations)), right)
         for span in spans:
             explained = genetic.of(right)[span].copy()
-            _times(blocks[span], explained)
+            times_triangles(blocks[span], explained)
             error = errors[span] @ functions.T - (explained @ functions.T) * (local[span] > 0)
             draw = np.square(error) - control[span] * (np.square(system.true[span] @ functions.T) - prior[span])
             total[span] += draw
@@ -132,12 +132,12 @@ def _inverse_diagonal(equations: Equations) -> np.ndarray:
     blocks = genetic_information(equations)
     if equations.genomic or equations.structure.genetic != equations.structure.direct:
         return np.zeros_like(blocks)
-    _invert_blocks(blocks, equations.prior.diagonal(), equations.design.genetic.size)
+    invert_blocks(blocks, equations.prior.diagonal(), equations.design.genetic.size)
     return blocks
 
 
 @hot_kernel
-def _invert_blocks(blocks: np.ndarray, diagonal: np.ndarray, size: int) -> None:
+def invert_blocks(blocks: np.ndarray, diagonal: np.ndarray, size: int) -> None:
     matrix, row = scratch_matrix(size, size), scratch(size)
     for node in range(len(blocks)):
         unpack(blocks[node], size, matrix)
@@ -158,7 +158,7 @@ def _forms(blocks: np.ndarray, functions: np.ndarray, out: np.ndarray) -> None:
 
 
 @hot_kernel
-def _times(blocks: np.ndarray, rows: np.ndarray) -> None:
+def times_triangles(blocks: np.ndarray, rows: np.ndarray) -> None:
     size = rows.shape[1]
     matrix, product = scratch_matrix(size, size), scratch(size)
     for node in range(len(blocks)):

@@ -1,9 +1,9 @@
 """How the genotypes change the error variances of the pedigree's approximation, with the fixed effects known.
 
 Among the genotyped animals and their ancestors, u = PXe + b + ε: e are the effects of the `Segments`, b is polygenic
-with var(b) = wA, and ε is the rest of what the genotypes leave open of an ungenotyped ancestor. The segments' tail counts
-as polygenic, as far as the records leave it unknown. An error variance is then that with e known, plus h′var(e)h for
-the animal's response h to e. The same model without genotypes gives a ratio, in which its simplifications cancel.
+with var(b) = wA, and ε is the rest of what the genotypes leave open of an ungenotyped ancestor. The segments' tail
+counts as polygenic, as far as the records leave it unknown. An error variance is then that with e known, plus h′var(e)h
+for the animal's response h to e. The same model without genotypes gives a ratio, in which its simplifications cancel.
 Everyone else inherits the change in its parents' errors.
 """
 
