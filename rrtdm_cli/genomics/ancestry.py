@@ -7,31 +7,19 @@ With superscripts for the blocks of that pedigree's A⁻¹:
 """
 
 import heapq
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.kernels.jit import hot_kernel, kernel
-from rrtdm_cli.kernels.sparse_order import elimination_tree, quick_order
+from rrtdm_cli.kernels.jit import kernel
+from rrtdm_cli.kernels.sparse.elimination import eliminate
+from rrtdm_cli.kernels.sparse.factor import Factor
+from rrtdm_cli.kernels.sparse.orders import order_in_waves
 from rrtdm_cli.machine.allowance import Allowance
 from rrtdm_cli.pedigree.ancestors import with_ancestors
 from rrtdm_cli.pedigree.families import arrange_families
 from rrtdm_cli.pedigree.pedigree import UNKNOWN, Pedigree
 from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
-
-_BYTES_AN_ENTRY = 60  # of the factor while it is made; it keeps 12
-
-
-class _Factor(NamedTuple):
-    """LDL′: the columns of L below its diagonal, and 1/D."""
-
-    starts: np.ndarray
-    rows: np.ndarray
-    values: np.ndarray
-    reciprocals: np.ndarray
 
 
 class GenotypedAncestry:
@@ -51,28 +39,28 @@ class GenotypedAncestry:
         self.genotyped = self.families.node[np.searchsorted(nodes, genotyped)]
         self.parents, self.precision = self.families.parents, 1 / self.families.mendelian_variance
 
-        inverse, others = PedigreePrior(self.families).matrix(), np.flatnonzero(~chosen[self.nodes])
-        others = others[quick_order(inverse[others][:, others])]
-        among = inverse[others][:, others]
-        self.entries = int(elimination_tree(among.indptr, among.indices, np.ones(len(others), np.int64))[1].sum())
-        allowance.require(_BYTES_AN_ENTRY * self.entries)
-        order, self._factor = _factorise(among)
-        self.others, self.diagonal = others[order], inverse.diagonal()
-        self._within, self._between = (inverse[rows][:, self.genotyped] for rows in (self.genotyped, self.others))
+        pedigree, others = PedigreePrior(self.families), np.flatnonzero(~chosen[self.nodes])
+        inverse, links = pedigree.matrix(), pedigree.pattern()[others][:, others]
+        self.others, self.diagonal = others[order := order_in_waves(links)], inverse.diagonal()
+        self.among_others = inverse[self.others][:, self.others]
+        self.plan = eliminate(links[order][:, order], np.ones(len(others), np.int64), allowance, ordered=True)
+        self._factor = Factor(self.among_others, self.plan, others[:0])
+        self._within = inverse[self.genotyped][:, self.genotyped]
+        # By columns, since it has far fewer of those than rows.
+        self._between = (self._factor.onto_columns @ inverse[self.others][:, self.genotyped]).tocsc()
 
     def __len__(self) -> int:
         return len(self.nodes)
 
     def times_inverse(self, x: np.ndarray) -> np.ndarray:
         """Kx."""
-        out = self._within @ x
-        out -= self._between.T @ self._solved(self._between @ x)
-        return out
+        return np.hstack(threads.each(self._times_inverse, _halves(x)))
 
     def spread(self, x: np.ndarray) -> np.ndarray:
         """Px, for the members."""
         out = np.empty((len(self), x.shape[1]))
-        out[self.genotyped], out[self.others] = x, -self._solved(self._between @ x)
+        out[self.genotyped] = x
+        out[self.others] = -self._factor.onto_columns.T @ self._factor.solve_in_place(self._between @ x)
         return out
 
     def mean_relationships(self) -> tuple[float, float]:
@@ -85,36 +73,13 @@ class GenotypedAncestry:
         diagonal = threads.each(lambda span: sum_of(self.genotyped[slice(*span)], False), threads.spans(count, 1 << 12))
         return sum(diagonal) / count, sum_of(self.genotyped, True) / count**2
 
-    def _solved(self, right: np.ndarray) -> np.ndarray:
-        right = np.ascontiguousarray(right)
-        _solve_in_place(self._factor, right)
-        return right
+    def _times_inverse(self, x: np.ndarray) -> np.ndarray:
+        return self._within @ x - self._between.T @ self._factor.solve_in_place(self._between @ x)
 
 
-def _factorise(matrix: sparse.csr_array) -> tuple[np.ndarray, _Factor]:
-    """In an order that is as good as the matrix's own, which it also returns."""
-    lower, pivots, order = sparse.csc_array(matrix), np.empty(0), np.argsort([])
-    if matrix.shape[0]:
-        factor = splu(lower, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        lower, pivots, order = sparse.tril(factor.L, -1, "csc"), factor.U.diagonal(), np.argsort(factor.perm_c)
-    return order, _Factor(lower.indptr.astype(np.int64), lower.indices.astype(np.uint32), lower.data, 1 / pivots)
-
-
-@hot_kernel
-def _solve_in_place(factor: _Factor, x: np.ndarray) -> None:
-    starts, rows, values, reciprocals = factor
-    for column in range(len(x)):
-        for entry in range(starts[column], starts[column + 1]):
-            row, value = rows[entry], values[entry]
-            for j in range(x.shape[1]):
-                x[row, j] -= value * x[column, j]
-    for column in range(len(x) - 1, -1, -1):
-        for j in range(x.shape[1]):
-            x[column, j] *= reciprocals[column]
-        for entry in range(starts[column], starts[column + 1]):
-            row, value = rows[entry], values[entry]
-            for j in range(x.shape[1]):
-                x[column, j] -= value * x[row, j]
+def _halves(x: np.ndarray) -> list[np.ndarray]:
+    """Of its columns, if that is worth a second thread."""
+    return [np.ascontiguousarray(half) for half in np.array_split(x, 1 + (min(len(x) >> 12, x.shape[1]) > 1), axis=1)]
 
 
 @kernel

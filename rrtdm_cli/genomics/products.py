@@ -170,15 +170,18 @@ def _transpose_code(_typing_context: Any, words: Any, square: Any, out: Any) -> 
             upper, lower = builder.xor(upper, builder.shl(swapped, shift)), builder.xor(lower, swapped)
             rows = chosen(upper, lower, [order.index(row) for row in range(TILE)])
         builder.store(rows, _vector_at(context, builder, out, arguments[2], TILE, _word(0))[0], align=8)
-        return context.get_dummy_value()
+        ones, low_bits = (ir.Constant(vector, [value] * TILE) for value in (1, int(_LOW_BITS)))
+        missing = builder.and_(builder.and_(rows, builder.lshr(rows, ones)), low_bits)
+        any_missing = builder.icmp_unsigned("!=", missing, ir.Constant(vector, None))
+        return builder.zext(builder.bitcast(any_missing, ir.IntType(TILE)), ir.IntType(64))
 
-    return types.none(words, types.intp, out), generate
+    return types.uint64(words, types.intp, out), generate
 
 
 # Written as vectors, which LLVM fits to any processor, since it would not find them in a loop of look-ups.
 _add_entries = intrinsic(prefer_literal=True)(_add_entries_code)  # sums[row] += the entries of the word's bytes
 _combine = intrinsic(prefer_literal=True)(_combine_code)  # out[to] = out[of] + factor · rows[row]
-_transpose = intrinsic(_transpose_code)  # the 32 words of a square
+_transpose = intrinsic(_transpose_code)  # the 32 words of a square; returns a bit for each with missing calls
 
 
 @inline
@@ -228,12 +231,9 @@ def _transposed_kernel(lanes: int) -> Callable[..., None]:
             for tile in range(len(calls)):
                 prefetch(calls[:, square * TILE :], tile + 4)
                 prefetch(calls[:, square * TILE + TILE // 2 :], tile + 4)
-                _transpose(calls[tile], square, words)
-                with_missing = np.uint64(0)
+                with_missing = _transpose(calls[tile], square, words)
                 for place in range(TILE):
                     _add_entries(lanes, tables, words[place], sums, tile * TILE + place)
-                    missing = words[place] & words[place] >> np.uint64(1) & _LOW_BITS
-                    with_missing |= np.uint64(missing != 0) << np.uint64(place)
                 while with_missing:
                     place = int(np.int64(trailing_zeros(with_missing)))
                     with_missing &= with_missing - np.uint64(1)

@@ -40,7 +40,7 @@ def pedigree_model_bytes(design: Design, datum: Datum) -> int:
 def genomic_bytes(prior: GenomicPrior, size: int) -> int:
     """The calls, the marker blocks, the ancestry's matrices, and the vectors of a round that cover it."""
     blocks = sum(4 * (span.stop - span.start) ** 2 for span in block_spans(prior.genotypes.chromosome))
-    ancestry = len(prior.ancestry) * (250 + 4 * size * (2 * size + 1) + 48 * size) + 12 * prior.ancestry.entries
+    ancestry = len(prior.ancestry) * (250 + 4 * size * (2 * size + 1) + 48 * size) + 8 * prior.ancestry.plan.entries
     return prior.markers.calls.own_bytes + blocks + ancestry + 8 * len(prior.pedigree.families)
 
 

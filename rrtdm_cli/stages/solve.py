@@ -112,7 +112,7 @@ def _solve(ranks: Ranks, job: Job, folder: Path) -> Entries:
     counts = {"records": records, "animals": len(datum.families.node)}
     if genomic := equations.genomic:
         counts |= dict(zip(("genotyped", "markers"), genomic.markers.calls.shape, strict=True))
-        counts |= {"genotyped_and_ancestors": len(genomic.ancestry), "factor_entries": genomic.ancestry.entries}
+        counts |= {"genotyped_and_ancestors": len(genomic.ancestry), "factor_entries": genomic.ancestry.plan.entries}
     return {
         "method": solver.method,
         "equations": equations.count,

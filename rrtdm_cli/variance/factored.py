@@ -8,10 +8,11 @@ import numpy as np
 from rrtdm_cli.equations.design import make_design
 from rrtdm_cli.equations.explicit import explicit_bytes, write_out
 from rrtdm_cli.kernels import threads
+from rrtdm_cli.kernels.sparse.elimination import eliminate
+from rrtdm_cli.kernels.sparse.factor import Factor
 from rrtdm_cli.machine.allowance import Allowance
 from rrtdm_cli.model.covariances import Covariances
-from rrtdm_cli.solvers.direct.cholesky import Factor, fixed_rank
-from rrtdm_cli.solvers.direct.elimination import eliminate
+from rrtdm_cli.solvers.direct.cholesky import fixed_rank
 from rrtdm_cli.variance.components import Matrices
 from rrtdm_cli.variance.problem import Problem, Solution
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from rrtdm_cli.kernels import threads
+from rrtdm_cli.kernels.sparse import elimination
 from rrtdm_cli.model.parameter_file.loading import load_config
 from rrtdm_cli.proofs.reliability import exact
 from rrtdm_cli.proofs.reliability.cohort_errors import cohort_errors, herd_errors
@@ -17,7 +18,6 @@ from rrtdm_cli.proofs.reliability.full_sibs import make_network
 from rrtdm_cli.proofs.reliability.herds_apart import herds_apart
 from rrtdm_cli.proofs.reliability.level_members import members_of
 from rrtdm_cli.proofs.reliability.related_mates import Lineages
-from rrtdm_cli.solvers.direct import elimination
 from tests.reference import results
 from tests.reference.breeding_designs import BEYOND_ADJUSTED, DESIGNS, Scheme, bred_case, inverse_reliabilities
 from tests.reference.equations import packed

@@ -7,12 +7,13 @@ from scipy import sparse
 
 from rrtdm_cli.equations.explicit import write_out
 from rrtdm_cli.errors import InputError
+from rrtdm_cli.kernels.sparse import elimination
 from rrtdm_cli.machine import memory
 from rrtdm_cli.machine.memory import MemoryGuard
 from rrtdm_cli.model.parameter_file.loading import load_config
 from rrtdm_cli.results.job import Job
 from rrtdm_cli.results.model_equations import load_equations
-from rrtdm_cli.solvers.direct import cholesky, elimination
+from rrtdm_cli.solvers.direct import cholesky
 from tests.reference.mixed_model import DenseModel
 from tests.reference.random_models import random_case
 

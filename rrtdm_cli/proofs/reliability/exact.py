@@ -9,7 +9,7 @@ from scipy import sparse
 
 from rrtdm_cli.equations.explicit import all_blocks, dense_operations, explicit_bytes, record_levels
 from rrtdm_cli.equations.operator import Equations
-from rrtdm_cli.kernels.sparse_order import elimination_tree, quick_order
+from rrtdm_cli.kernels.sparse.orders import elimination_tree, quick_order
 from rrtdm_cli.machine.allowance import Allowance
 from rrtdm_cli.solvers.direct.cholesky import genetic_inverse_blocks
 

@@ -13,9 +13,10 @@ from rrtdm_cli.equations.explicit import dense_operations, explicit_bytes
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.orthonormal_curves import orthonormal_scale
 from rrtdm_cli.genomics.dense_prior import DensePrior
+from rrtdm_cli.kernels.sparse.elimination import Elimination, eliminate
+from rrtdm_cli.kernels.sparse.factor import Factor
 from rrtdm_cli.machine.allowance import Allowance
-from rrtdm_cli.solvers.direct.cholesky import Factor, checked_write_out
-from rrtdm_cli.solvers.direct.elimination import Elimination, eliminate
+from rrtdm_cli.solvers.direct.cholesky import checked_write_out
 
 # Of the diagonal; the second is for when rounding undoes the first. A smaller one blows up the residual's rounding.
 _RIDGES = (1e-9, 1e-6)

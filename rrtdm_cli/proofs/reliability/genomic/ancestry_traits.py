@@ -6,11 +6,9 @@ from scipy import sparse
 from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import symmetric
-from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
+from rrtdm_cli.kernels.sparse.factor import Factor
 from rrtdm_cli.proofs.reliability.full_sibs import make_network
 from rrtdm_cli.proofs.reliability.pedigree_passes import left_unknown, one_trait_unknown
-from rrtdm_cli.solvers.direct.cholesky import Factor
-from rrtdm_cli.solvers.direct.elimination import eliminate
 
 _MEMBERS_FOR_DIRECTIONS = 1 << 15
 
@@ -20,7 +18,7 @@ class AncestryTraits:
 
     def __init__(self, prior: GenomicPrior, information: np.ndarray, genetic: int, inbreeding: np.ndarray) -> None:
         """`information` has each member's triangle from its own records and all its progeny."""
-        self._prior, ancestry, large = prior, prior.ancestry, prior.pedigree.large
+        self._ancestry, ancestry, large = prior.ancestry, prior.ancestry, prior.pedigree.large
         some = symmetric(information[:: 1 + len(information) // _MEMBERS_FOR_DIRECTIONS].astype(float))
         errors = np.linalg.inv(some + np.eye(some.shape[1]))
         self.directions = np.linalg.eigh(errors.mean(axis=0)[:genetic, :genetic])[1]
@@ -38,12 +36,8 @@ class AncestryTraits:
 
     def unknown_beside_genotyped(self, weights: np.ndarray) -> np.ndarray:
         """The same if the genotyped animals were known. It is exact, as old ancestors lie on the pedigree's loops."""
-        others, out = self._prior.ancestry.others, np.zeros(weights.shape)
-        if not len(others):
-            return out
-        pedigree, every = PedigreePrior(self._prior.ancestry.families), np.arange(len(others))
-        among, links = (matrix[others][:, others] for matrix in (pedigree.matrix(), pedigree.pattern()))
-        plan = eliminate(links, np.ones(len(others), np.int64), self._prior.allowance, ordered=True)
+        others, out = self._ancestry.others, np.zeros(weights.shape)
+        among, plan, every = self._ancestry.among_others, self._ancestry.plan, np.arange(len(others))
 
         def fill(direction: int) -> None:
             matrix = sparse.csr_array(among + sparse.diags_array(weights[others, direction]))

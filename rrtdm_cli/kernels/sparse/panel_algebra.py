@@ -5,8 +5,10 @@ A factor's panel holds L₁₁⁻¹ in its square and L₂₁ below it. An unkno
 
 import numpy as np
 
-from rrtdm_cli.kernels.jit import inline, kernel
-from rrtdm_cli.solvers.direct.elimination import Panels
+from rrtdm_cli.kernels.jit import hot_kernel, inline, kernel
+from rrtdm_cli.kernels.sparse.elimination import Panels
+
+_NARROW = 3  # columns
 
 
 @kernel
@@ -165,10 +167,60 @@ def factorise(panels: Panels, values: np.ndarray, kept: np.ndarray, least_pivot:
     return True
 
 
+@hot_kernel
+def _forward_narrow(panels: Panels, values: np.ndarray, panel: int, x: np.ndarray) -> int:
+    """From this panel on, as long as they are too narrow to be worth a call of BLAS. Returns the next."""
+    while panel < len(panels.first) - 1:
+        width = panels.first[panel + 1] - panels.first[panel]
+        if width > _NARROW:
+            break
+        first, top, start = panels.first[panel], panels.row_start[panel], panels.value_start[panel]
+        for i in range(width - 1, -1, -1):
+            target, value = x[np.uint64(first + i)], values[np.uint64(start + i * width + i)]
+            for j in range(len(target)):
+                target[j] *= value
+            for k in range(i):
+                _add_row(values[np.uint64(start + i * width + k)], x[np.uint64(first + k)], target)
+        for i in range(width, panels.row_start[panel + 1] - top):
+            target = x[np.uint32(panels.rows[np.uint64(top + i)])]
+            for k in range(width):
+                _add_row(-values[np.uint64(start + i * width + k)], x[np.uint64(first + k)], target)
+        panel += 1
+    return panel
+
+
+@hot_kernel
+def _backward_narrow(panels: Panels, values: np.ndarray, panel: int, x: np.ndarray) -> int:
+    while panel >= 0:
+        width = panels.first[panel + 1] - panels.first[panel]
+        if width > _NARROW:
+            break
+        first, top, start = panels.first[panel], panels.row_start[panel], panels.value_start[panel]
+        for i in range(width, panels.row_start[panel + 1] - top):
+            source = x[np.uint32(panels.rows[np.uint64(top + i)])]
+            for k in range(width):
+                _add_row(-values[np.uint64(start + i * width + k)], source, x[np.uint64(first + k)])
+        for k in range(width):
+            target, value = x[np.uint64(first + k)], values[np.uint64(start + k * width + k)]
+            for j in range(len(target)):
+                target[j] *= value
+            for i in range(k + 1, width):
+                _add_row(values[np.uint64(start + i * width + k)], x[np.uint64(first + i)], target)
+        panel -= 1
+    return panel
+
+
+@inline
+def _add_row(factor: float, source: np.ndarray, target: np.ndarray) -> None:
+    for j in range(len(target)):
+        target[j] += factor * source[j]
+
+
 @kernel
 def solve_in_place(panels: Panels, values: np.ndarray, x: np.ndarray) -> None:
     """`x` is (unknowns, right-hand sides)."""
-    for panel in range(len(panels.first) - 1):
+    panel = _forward_narrow(panels, values, 0, x)
+    while panel < len(panels.first) - 1:
         square, below, rows = _panel(panels, values, panel)
         own = x[panels.first[panel] : panels.first[panel + 1]]
         np.dot(square, own.copy(), own)
@@ -177,7 +229,9 @@ def solve_in_place(panels: Panels, values: np.ndarray, x: np.ndarray) -> None:
             for i in range(len(rows)):
                 for j in range(x.shape[1]):
                     x[rows[i], j] -= update[i, j]
-    for panel in range(len(panels.first) - 2, -1, -1):
+        panel = _forward_narrow(panels, values, panel + 1, x)
+    panel = _backward_narrow(panels, values, len(panels.first) - 2, x)
+    while panel >= 0:
         square, below, rows = _panel(panels, values, panel)
         own = x[panels.first[panel] : panels.first[panel + 1]]
         if len(rows):
@@ -187,6 +241,7 @@ def solve_in_place(panels: Panels, values: np.ndarray, x: np.ndarray) -> None:
                     later[i, j] = x[rows[i], j]
             _subtract(own, np.dot(below.T, later))
         np.dot(square.T, own.copy(), own)
+        panel = _backward_narrow(panels, values, panel - 1, x)
 
 
 @kernel

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import spilu
 from rrtdm_cli.kernels.jit import kernel
 
 _MANY_LINKS = 100
+_DENSE_LINKS = 300
 
 
 def minimum_degree(graph: sparse.csr_array) -> np.ndarray:
@@ -25,6 +26,32 @@ def quick_order(links: sparse.csr_array) -> np.ndarray:
     few = np.flatnonzero(degree <= max(_MANY_LINKS, 4 * np.median(degree))) if len(degree) else order
     order[: len(few)] = few[minimum_degree(links[few][:, few])]
     return order
+
+
+def order_in_waves(links: sparse.csr_array) -> np.ndarray:
+    """Nearly minimum degree, in seconds for a pedigree of millions, where SciPy's takes minutes.
+
+    Each wave eliminates unlinked levels with up to twice the fewest links. What is left then fills in whole anyway.
+    """
+    graph, left, waves = links.astype(bool), np.arange(links.shape[0]), []
+    while len(left) and (degree := np.diff(graph.indptr)).min() <= _DENSE_LINKS:
+        few = np.flatnonzero(degree <= min(max(2 * degree.min(), degree.min() + 2), _DENSE_LINKS))
+        taken = _unlinked(graph.indptr, graph.indices, few[np.argsort(degree[few], kind="stable")])
+        waves.append(left[taken])
+        through, left = graph[taken][:, ~taken], left[~taken]
+        graph = graph[~taken][:, ~taken] + through.T.tocsr() @ through
+    return np.concatenate([*waves, left[np.argsort(np.diff(graph.indptr), kind="stable")]])
+
+
+@kernel
+def _unlinked(starts: np.ndarray, neighbours: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    taken, blocked = np.zeros(len(starts) - 1, np.bool_), np.zeros(len(starts) - 1, np.bool_)
+    for level in candidates:
+        if not blocked[level]:
+            taken[level] = True
+            for entry in range(starts[level], starts[level + 1]):
+                blocked[neighbours[entry]] = True
+    return taken
 
 
 @kernel

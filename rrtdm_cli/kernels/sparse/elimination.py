@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from rrtdm_cli.kernels.jit import kernel
-from rrtdm_cli.kernels.sparse_order import elimination_tree, minimum_degree
+from rrtdm_cli.kernels.sparse.orders import elimination_tree, minimum_degree
 from rrtdm_cli.machine.allowance import Allowance
 
 _WIDEST_PANEL = 192
