@@ -126,9 +126,9 @@ class GenomicPrior:
         return self.pedigree.group_shares()
 
     def without_groups(self) -> "GenomicPrior":
-        """An estimated level goes with them, since it is no part of an animal's own error either."""
-        level = "none" if self.blend.level == "estimated" else self.blend.level
-        blend = Blend(self.blend.polygenic, level, self.blend.key)
+        blend, parents = self.blend.without_groups(), self.pedigree.families.parents
+        if blend == self.blend and not np.any((parents >= 0) & (parents < self.pedigree.families.groups)):
+            return self
         return GenomicPrior(self.pedigree.without_groups(), self.genotypes, blend, self.allowance)
 
     def on_genotyped(self, block: np.ndarray) -> sparse.csr_array:

@@ -1,6 +1,6 @@
 """What the markers and the level give the genotyped animals: g = Zα + 1μ, with α and μ scaled to a variance of 1."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,10 @@ class Blend:
     polygenic: float  # w
     level: str  # estimated, tuned or none
     key: str = "genotypes"  # where the parameter file has these, for messages
+
+    def without_groups(self) -> "Blend":
+        """An estimated level goes with them, since it is no part of an animal's own error either."""
+        return replace(self, level="none") if self.level == "estimated" else self
 
 
 @dataclass(frozen=True)

@@ -50,13 +50,19 @@ def pedigree_prior(job: Job, datum: Datum) -> PedigreePrior:
     return PedigreePrior(datum.families, group_variance(job.config), datum.large)
 
 
-def load_prior(job: Job, datum: Datum, genotypes: Genotypes | None = None) -> GeneticPrior:
-    """`genotypes` are for a `datum` that has another pedigree than the stage's."""
+def load_prior(job: Job, datum: Datum, genotypes: Genotypes | None = None, groups: bool = True) -> GeneticPrior:
+    """`genotypes` are for a `datum` that has another pedigree than the stage's.
+
+    Without `groups`, a genomic prior is made as `without_groups` would leave it, which saves making it twice.
+    """
     plain, keys, key = pedigree_prior(job, datum), job.config.genotypes, f"{job.config.file}: genotypes"
     if not (keys and job.is_genomic):
         return plain
     guard = MemoryGuard(f"{key}: the pedigree of the genotyped", "use a larger machine, or fewer generations")
-    return GenomicPrior(plain, genotypes or load_genotypes(job), Blend(keys.polygenic, keys.level, key), guard)
+    blend = Blend(keys.polygenic, keys.level, key)
+    if not groups:
+        plain, blend = plain.without_groups(), blend.without_groups()
+    return GenomicPrior(plain, genotypes or load_genotypes(job), blend, guard)
 
 
 def load_equations(job: Job, ranks: Ranks = ALONE, genomic: bool = True) -> Equations:

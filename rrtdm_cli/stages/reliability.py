@@ -51,7 +51,7 @@ def build(job: Job, folder: Path) -> Entries:
     if job.is_genomic and job.config.reliability.method == "mtedc":
         raise InputError(f"{job.config.file}: reliability.method: `mtedc` cannot take genotypes; use `adjusted`")
     structure, datum, covariances = job.structure, load_datum(job), load_covariances(job)
-    equations = make_equations(structure, covariances, datum, load_prior(job, datum))
+    equations = make_equations(structure, covariances, datum, load_prior(job, datum, groups=False))
     published, method = published_values(structure), job.config.reliability.method
     if method == "auto":
         method = "exact" if exact_is_cheap(equations) else "adjusted"

@@ -21,7 +21,7 @@ from rrtdm_cli.proofs.reliability.genomic.polygenic_fit import PolygenicFit
 from rrtdm_cli.proofs.reliability.genomic.segments import Segments, find_segments
 
 # The columns, and those of them whose errors are found jointly, are as many as these allow.
-_COLUMNS, _MOST_RESPONSES, _MOST_ENTRIES = (512, 4096), 1.6e10, 1.2e9
+_COLUMNS, _MOST_RESPONSES, _MOST_ENTRIES = (512, 3072), 2.6e10, 1.2e9
 _JOINT, _MOST_JOINT_ENTRIES = (64, 2048), 1e7
 
 
@@ -75,6 +75,11 @@ def genomic_ratios(
 
     open_share = traits.unknown_beside_genotyped(np.zeros((len(ancestry), 1)))
     tail_left = _tail_left(in_tail, tail.mean(), prior.blend.polygenic, weights, open_share, x)
+    # Relatives will tell of the tail once more, as part of b, which must leave as much unknown as was found.
+    polygenic = prior.blend.polygenic + tail_left * tail.mean()
+    own = polygenic * weights / (1 + weights * (1 - polygenic) * open_share)
+    by_relatives = 1 / np.maximum(1 / traits.unknown(own)[genotyped] - own[genotyped], 1)
+    tail_left = np.minimum(tail_left / by_relatives.mean(axis=0), 1)
     polygenic = prior.blend.polygenic + tail_left * tail.mean()
     rest = np.maximum(1 - polygenic, 1e-3)
     through_markers = weights / (1 + weights * rest * open_share)

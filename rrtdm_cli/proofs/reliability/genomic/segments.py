@@ -9,6 +9,7 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from rrtdm_cli.genomics.marker_model import MarkerModel
 from rrtdm_cli.genomics.marker_spectra import Spectrum, spectra
@@ -64,7 +65,7 @@ def find_segments(
     total = np.zeros((x.shape[1],) * 2, np.float32)
     for share in threads.stream(cross_products, _pieces(count, 4 * _ROWS_AT_ONCE)):
         total += share
-    turn = np.ascontiguousarray(np.linalg.eigh(total)[1][:, ::-1])
+    turn = np.ascontiguousarray(linalg.eigh(total, driver="evd")[1][:, ::-1])
     threads.each(lambda rows: np.matmul(x[rows], turn, out=x[rows]), _pieces(count))
     in_tail = values[(values <= least) & (values > _NEGLIGIBLE * values[0])]
     return Segments(**vars(segments) | {"turn": turn}), x, tail, in_tail
