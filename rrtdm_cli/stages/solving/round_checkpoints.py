@@ -14,6 +14,7 @@ from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.errors import Interrupted
 from rrtdm_cli.machine import signals
+from rrtdm_cli.model.schema.solver import Solver
 from rrtdm_cli.progress import log
 from rrtdm_cli.solvers.conjugate_gradients import Iteration
 from rrtdm_cli.solvers.stationary.relaxation import Relaxation
@@ -26,13 +27,15 @@ State = TypeVar("State", Iteration, Relaxation)
 
 # Of conjugate gradients. They are saved in pieces in the order of the whole, so any number of ranks can go on.
 _VECTORS = ("x", "r", "direction")
+_WORK_A_SAVE = 50  # times its own seconds
 
 
 class Checkpoints:
     """Inside its `with` block, SIGTERM waits for the end of the round, unless rrtdm is a guest in the process."""
 
-    def __init__(self, folder: Path, seconds: float, label: str, equations: Equations) -> None:
-        self._file, self._seconds, self._label = folder / "iteration.npz", seconds, label
+    def __init__(self, folder: Path, solver: Solver, label: str, equations: Equations) -> None:
+        self._file, self._seconds, self._label = folder / "iteration.npz", solver.checkpoint_seconds, label
+        self._may_wait = "checkpoint_seconds" not in solver.model_fields_set
         self._equations, self._ranks = equations, equations.datum.ranks
         self._saved_at, self._terminated = time.monotonic(), False
         self._earlier_handler: Any = None
@@ -70,6 +73,7 @@ class Checkpoints:
         urgency = self._ranks.max(2 if self._terminated else time.monotonic() - self._saved_at >= self._seconds)
         if not urgency:
             return
+        began = time.monotonic()
         if self._ranks.rank == 0:
             write_checkpoint(self._file, self._members(state))
         else:
@@ -77,6 +81,8 @@ class Checkpoints:
                 pass
         self._ranks.gather(None)  # no rank may end the job before the file is whole
         self._saved_at = time.monotonic()
+        if self._may_wait:
+            self._seconds = max(self._seconds, _WORK_A_SAVE * (self._saved_at - began))
         if urgency == 2:
             raise Interrupted(f"{self._label}: stopped by SIGTERM; a rerun goes on from round {len(state.history)}")
 

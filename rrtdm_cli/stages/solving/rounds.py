@@ -160,7 +160,7 @@ def _scheme(job: Job, equations: Equations) -> Scheme:
 
 
 def _checkpoints(job: Job, equations: Equations) -> Checkpoints:
-    return Checkpoints(job.checkpoint("solve"), job.config.solver.checkpoint_seconds, f"solve {job.name}", equations)
+    return Checkpoints(job.checkpoint("solve"), job.config.solver, f"solve {job.name}", equations)
 
 
 @contextmanager
