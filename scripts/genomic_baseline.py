@@ -31,7 +31,7 @@ class BlockJacobi:
 
     def apply(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
         design, prior = self._design, self._prior
-        (effects, by_markers), (effects_out, by_markers_out) = (prior.split(design.related.of(one)) for one in (r, z))
+        (effects, by_markers), (effects_out, _) = (prior.split(design.related.of(one)) for one in (r, z))
         effects += prior.markers.sums(by_markers, exact=False)
         by_markers[:] = 0
         vectors.copy(r, z)
@@ -40,7 +40,7 @@ class BlockJacobi:
         for block, inverses in self._levels.items():
             times_blocks(inverses, block.of(r), block.of(z))
         effects_out *= self._markers
-        by_markers_out[:] = prior.markers.values(effects_out, exact=False)
+        prior.settle_values(design.related.of(z), exact=False)
         return vectors.dot(r, z), 0.0
 
 

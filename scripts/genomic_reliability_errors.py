@@ -43,9 +43,7 @@ def compare(file: Path, method: str) -> None:
             figures = f"mean {np.abs(own).mean():.3f}, worst {np.abs(own).max():.3f}"
             if method == "sampling":
                 noise = np.square(columns(method, "_rel_se")[members[:-1]]).mean()
-                figures = (
-                    f"root mean square {np.sqrt(max(np.square(own).mean() - noise, 0)):.3f}, noise {noise**0.5:.3f}"
-                )
+                figures = f"root mean square {max(np.mean(own**2) - noise, 0) ** 0.5:.3f}, noise {noise**0.5:.3f}"
             print(f"  {name}: {len(own):,} animals, bias {own.mean():+.3f}, {figures}", flush=True)
 
 

@@ -5,9 +5,9 @@ says. With K = A_gg⁻¹ and e for the markers' effects and the level, the prior
 
     u′A⁻¹u − u_g′Ku_g + (u_g − g)′K(u_g − g)/w + e′e.
 
-After the nodes, a vector has rows for e, and then rows that carry g along, so a product here needs none with Z. In a
-residual, those rows stand for what `MarkerModel.sums` would add to the rows of e. The preconditioner, which has to
-visit Z anyway, does that, and keeps g in step with e.
+After the nodes, a vector has rows for e, and then rows that carry g and Kg along, so a product here needs none with Z.
+In a residual, g's rows stand for what `MarkerModel.sums` would add to the rows of e. The preconditioner, which
+has to visit Z anyway, does that, and keeps g and Kg in step with e.
 """
 
 import numpy as np
@@ -40,27 +40,41 @@ class GenomicPrior:
         self.ancestry = GenotypedAncestry(whole.parents, variance, whole.node[genotypes.animal], allowance)
         calls = CallMatrix(genotypes.calls, genotypes.frequency, len(genotypes.animal), self.ranks)
         self.markers = marker_model(genotypes, calls, blend, self.ancestry)
-        self.marker_rows = self.markers.effects + len(genotypes.animal)
+        self.marker_rows = self.markers.effects + 2 * len(genotypes.animal)
+        self.inverse_of_ones = self.ancestry.times_inverse(np.ones((len(genotypes.animal), 1)))[:, 0]
         self.members = families.halo.picked(self.ancestry.nodes)
         self.genotyped = families.halo.picked(whole.node[genotypes.animal])
 
     def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows of e and of g."""
-        return x[self._nodes : self._nodes + self.markers.effects], x[self._nodes + self.markers.effects :]
+        first = self._nodes + self.markers.effects
+        return x[self._nodes : first], x[first : first + len(self.genotypes.animal)]
+
+    def carried_inverse(self, x: np.ndarray) -> np.ndarray:
+        """The rows of Kg. They are 0 in a residual."""
+        return x[len(x) - len(self.genotypes.animal) :]
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
         energy = self.pedigree.multiply(x, out)
         (effects, by_markers), (effects_out, by_markers_out), u = self.split(x), self.split(out), self.genotyped.take(x)
-        a = u - by_markers
-        k_u, k_a = threads.each(self.ancestry.times_inverse, (u, a / self.blend.polygenic))
+        k_u = self.ancestry.times_inverse(u)
+        k_a = (k_u - self.carried_inverse(x)) / self.blend.polygenic
         self.genotyped.add(k_a - k_u, out)
-        effects_out[:], by_markers_out[:] = effects, -k_a
-        return energy + float(np.vdot(a, k_a) - np.vdot(u, k_u) + np.vdot(effects, effects)) * (self.ranks.rank == 0)
+        effects_out[:], by_markers_out[:], self.carried_inverse(out)[:] = effects, -k_a, 0
+        own = np.vdot(u - by_markers, k_a) - np.vdot(u, k_u) + np.vdot(effects, effects)
+        return energy + float(own) * (self.ranks.rank == 0)
 
-    def settle_values(self, x: np.ndarray) -> None:
-        """Make g exactly what e gives."""
+    def settle_values(self, x: np.ndarray, exact: bool = True) -> None:
+        """Make g and Kg what e gives."""
         effects, by_markers = self.split(x)
-        by_markers[:] = self.markers.values(effects) if effects.any() else 0
+        by_markers[:] = self.markers.values(effects, exact) if effects.any() else 0
+        self.carried_inverse(x)[:] = self.ancestry.times_inverse(by_markers)
+
+    def add_level(self, level: np.ndarray, x: np.ndarray) -> None:
+        (effects, by_markers), shift = self.split(x), self.markers.level_deviation * level
+        effects[-1] += level
+        by_markers += shift
+        self.carried_inverse(x)[:] += np.outer(self.inverse_of_ones, shift)
 
     def settle_residual(self, r: np.ndarray) -> None:
         """Move the rows of g into those of e, in full precision."""
@@ -89,8 +103,7 @@ class GenomicPrior:
         (effects, by_markers), (pull, own) = self.split(x), self._level_equation()
         effects[-1] = 0
         self.settle_values(x)
-        effects[-1] = pull @ (self.genotyped.take(x) - by_markers) / own
-        by_markers += self.markers.level_deviation * effects[-1]
+        self.add_level(pull @ (self.genotyped.take(x) - by_markers) / own, x)
 
     def genotyped_sums(self, sum_of_node: np.ndarray, sums: int) -> np.ndarray:
         """S′KS."""
@@ -152,9 +165,8 @@ class GenomicPrior:
         raise self._never_written_out()
 
     def _level_equation(self) -> tuple[np.ndarray, float]:
-        deviation, ones = self.markers.level_deviation, np.ones((len(self.genotypes.animal), 1))
-        pull = self.ancestry.times_inverse(ones)[:, 0] * deviation / self.blend.polygenic
-        return pull, 1 + deviation * float(pull.sum())
+        pull = self.inverse_of_ones * self.markers.level_deviation / self.blend.polygenic
+        return pull, 1 + self.markers.level_deviation * float(pull.sum())
 
     def _never_written_out(self) -> InputError:
         return InputError(f"{self.blend.key}: this method cannot take genotypes; give the model `genomic: false`")

@@ -9,6 +9,8 @@ from rrtdm_cli.genomics.ancestry import GenotypedAncestry
 from rrtdm_cli.genomics.packed_calls import MISSING, Genotypes
 from rrtdm_cli.genomics.products import CallMatrix
 
+_MOST_IN_SINGLE = 1.0  # which leaves about 1e-6 genetic standard deviations
+
 
 @dataclass(frozen=True)
 class Blend:
@@ -37,7 +39,8 @@ class MarkerModel:
         return self.calls.times(self.marker_deviation * effects[:-1], exact) + self.level_deviation * effects[-1]
 
     def sums(self, values: np.ndarray, exact: bool = True) -> np.ndarray:
-        """The transpose of `values`."""
+        """The transpose of `values`. The first rounds' are too large for single precision, whose error would stay."""
+        exact = exact or self.marker_deviation * float(np.linalg.norm(values)) > _MOST_IN_SINGLE
         by_marker = self.marker_deviation * self.calls.transposed_times(values, exact)
         return np.vstack([by_marker, self.level_deviation * values.sum(axis=0)])
 

@@ -23,7 +23,7 @@ _LINE = 64  # bytes of a cache line, and the most of one vector
 # A table's entries. Without missing calls only 81 are used, which the odd three spread over the cache's sets.
 _ENTRIES = 256 + 3
 _ROWS_A_PANEL = 1 << 13  # whose sums stay in the cache, while the tables cost a tenth of their look-ups
-_TERMS_A_SUM = 1 << 14  # animals, before single precision hands over to double
+_ANIMALS_A_SUM, _MARKERS_A_SUM = 1 << 14, 1 << 11  # before single precision hands over to double
 _LOW_BITS = np.uint64(0x5555_5555_5555_5555)
 _LARGE_BYTES = 1 << 20
 
@@ -46,8 +46,12 @@ class CallMatrix:
 
             def of_panel(panel: tuple[int, int], band: slice = band, rows: np.ndarray = rows) -> None:
                 sums = _aligned((panel[1] - panel[0], rows.shape[1]), rows.dtype)
-                _times_kernel(rows.shape[1])(self.calls, panel[0], self._mean, rows, _tables(rows), sums)
-                out[slice(*panel), band] = sums[:, : band.stop - band.start]
+                times, tables = _times_kernel(rows.shape[1]), _tables(rows)
+                for first in range(0, len(rows), _MARKERS_A_SUM):
+                    tiles = self.calls[first // TILE : (first + _MARKERS_A_SUM) // TILE]
+                    times(tiles, panel[0], self._mean[first:], rows[first:], tables, sums)
+                    out[slice(*panel), band] += sums[:, : band.stop - band.start]
+                    sums.fill(0)
 
             threads.each(of_panel, self._own_spans(_ROWS_A_PANEL))
         self.ranks.add_up(out)
@@ -57,7 +61,7 @@ class CallMatrix:
         """Z′y."""
         out = np.outer(1 - self._mean, values[self._first : self._last].sum(axis=0))  # the kernel takes 1 from a call
         panels = threads.spans(len(self.calls), _ROWS_A_PANEL // TILE)
-        pieces = [(panel, span) for span in self._own_spans(_TERMS_A_SUM) for panel in panels]
+        pieces = [(panel, span) for span in self._own_spans(_ANIMALS_A_SUM) for panel in panels]
         for band, rows in self._bands(values, self.calls.shape[1], exact):
 
             def of_piece(piece: tuple[tuple[int, int], tuple[int, int]], rows: np.ndarray = rows) -> np.ndarray:

@@ -76,7 +76,7 @@ class Problem:
         if component.key is None:
             return len(self.records_in[component.cell])
         block, genomic = self.blocks[component.key], self.equations.genomic
-        not_drawn = len(genomic.genotypes.animal) if genomic else self.prior.fixed_groups
+        not_drawn = genomic.marker_rows - genomic.markers.effects if genomic else self.prior.fixed_groups
         return block.levels - not_drawn * (block.type == "genetic")
 
     def loading(self, design: Design, key: str) -> np.ndarray:

@@ -10,15 +10,22 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from rrtdm_cli import Evaluation
-from rrtdm_cli.errors import Interrupted
+from rrtdm_cli.errors import InputError, Interrupted
+from rrtdm_cli.genomics.packed_calls import unpack
 from rrtdm_cli.machine.memory import MemoryGuard
+from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.results.job import Job
 from rrtdm_cli.results.model_equations import load_equations
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
 from rrtdm_cli.solvers.preconditioner.ridged_factor import WholeFactor
 from rrtdm_cli.solvers.preconditioner.thorough import ThoroughPreconditioner
 from rrtdm_cli.solvers.stopping import Stop
 from rrtdm_cli.solvers.system import RecordSystem
+from rrtdm_cli.stages.on_request.estimate import load_problem
 from rrtdm_cli.stages.solving.round_checkpoints import Checkpoints
+from rrtdm_cli.variance.factored import Factoring
+from rrtdm_cli.variance.gibbs import drawn_squares
+from rrtdm_cli.variance.iterated import Iterating
 from tests.reference import results
 from tests.reference.genotyped_cases import GenotypedModel, genotyped_case, job_of
 from tests.reference.likelihood import DenseLikelihood, matrices_of
@@ -100,7 +107,7 @@ def test_a_model_can_do_without_them(rrtdm, tmp_path):
 def test_reml_finds_the_maximum_of_the_genomic_likelihood(rrtdm, tmp_path, seed, traces):
     effects = {"herd": {"type": "fixed", "by": ["herd"]}, "genetic": {"type": "genetic", "by": ["animal"]}}
     case, file, calls = genotyped_case(seed, tmp_path, animals=90, effects=effects)
-    rrtdm("estimate", file, "--set", f"estimate={{traces: {traces}, trace_samples: 60}}")
+    rrtdm("estimate", file, "--set", f"estimate={{traces: {traces}, trace_samples: 30}}")
     found = matrices_of(yaml.safe_load((tmp_path / "results/estimate/m/covariances.yaml").read_text()))
     dense = DenseLikelihood(case, lambda one: GenotypedModel(one, calls))
     assert dense(dense.maximum()) - dense(found) < (1e-6 if traces == "exact" else 0.1)
@@ -174,5 +181,31 @@ def test_a_start_that_counts_the_other_alleles_is_as_good(population):
     )
     assert solve(population, **{"solver.start": "fine"}) < 5
     path.write_bytes(path.read_bytes()[:200])
-    with pytest.raises(Exception, match=r"marker_effects\.parquet is damaged"):
+    with pytest.raises(InputError, match=r"marker_effects\.parquet is damaged"):
         solve(population, "again", **{"solver.start": "fine"})
+
+
+@pytest.mark.parametrize("factored", [True, False])
+def test_gibbs_draws_have_the_genomic_posteriors_squares(rrtdm, tmp_path, factored):
+    """E(u′H⁻¹u) = û′H⁻¹û + tr(H⁻¹C⁻¹). Each marker effect that is drawn too adds one variance to that."""
+    effects = {"herd": {"type": "fixed", "by": ["herd"]}, "genetic": {"type": "genetic", "by": ["animal"]}}
+    case, file, calls = genotyped_case(3, tmp_path, share=1.0, effects=effects)
+    rrtdm("run", file, "--until", "datum")
+    problem, dense = load_problem(job_of(file)), GenotypedModel(case, calls)
+    solver = Factoring(problem, MemoryGuard("it", "cure")) if factored else Iterating(problem, 500, 0, 1)
+    problem, random, solving = solver.problem, np.random.default_rng(1), solver(problem.start)
+    start = [one.of(problem.start) for one in problem.free]
+    drawn = np.array([drawn_squares(problem, lambda _: solving, start, random)[0].item() / 2 for _ in range(100)])
+    drawn -= problem.count(problem.free[0]) - len(dense.nodes)
+    wanted = dense.x @ dense.prior @ dense.x + np.trace(dense.prior @ np.linalg.pinv(dense.c))
+    assert abs(drawn.mean() - wanted) < 4 * drawn.std() / 10
+
+
+def test_a_sample_of_herds_keeps_its_own_genotypes(population):
+    """Sires and their progeny still have no opposite homozygotes."""
+    config = load_config(population / "evaluation.yaml", ["estimate.herds=2"])
+    prior = load_problem(Job(config, population / "results", "milk")).equations.genomic
+    codes, genotyped = unpack(prior.genotypes.calls), prior.ancestry.genotyped
+    assert 50 < len(genotyped) < 800
+    young, sire = np.nonzero(prior.ancestry.parents[genotyped, :1] == genotyped)
+    assert len(young) > 20 and not np.any((codes[young] == 0) & (codes[sire] == 2))

@@ -63,7 +63,7 @@ class AncestryCorrection:
         the product with Z′ is of something that vanishes with the residual, and single precision will do.
         """
         prior, ancestry, w = self._prior, self._prior.ancestry, self._prior.blend.polygenic
-        (effects, by_markers), (effects_out, by_markers_out) = prior.split(r), prior.split(z)
+        (effects, by_markers), effects_out = prior.split(r), prior.split(z)[0]
         t = prior.members.take(z)
         load, values, polygenic = np.empty_like(t), np.empty_like(t), np.empty_like(t)
         times_blocks(self._following, t, load)
@@ -77,8 +77,8 @@ class AncestryCorrection:
         effects += prior.markers.sums(by_markers + pull, exact=False)
         np.negative(pull, out=by_markers)
         effects_out[:] = self._blocks.solve(effects)
-        by_markers_out[:] = prior.markers.values(effects_out, exact=False)
-        load[ancestry.genotyped] += ancestry.times_inverse(by_markers_out) / w
+        prior.settle_values(z, exact=False)
+        load[ancestry.genotyped] += prior.carried_inverse(z) / w
 
         self._of_polygenic.solve(load, polygenic)
         times_blocks(self._following, polygenic, load)

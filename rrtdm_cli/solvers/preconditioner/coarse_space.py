@@ -54,9 +54,7 @@ class Coarse:
         parts = np.split(solution, np.cumsum([total.size for total in totals[:-1]], dtype=int))
         corrections: list[np.ndarray] = [part.reshape(total.shape) for part, total in zip(parts, totals, strict=True)]
         if self._genomic:
-            (effects, by_markers), level = self._genomic.split(self._related.of(z)), corrections.pop()
-            effects[-1] += level
-            by_markers += deviation * level
+            self._genomic.add_level(corrections.pop(), self._related.of(z))
 
         for (block, steps, sums), correction in zip(self._blocks, corrections[1:], strict=True):
             if steps is None:

@@ -26,7 +26,7 @@ class MarkerBlocks:
             for block in spectra(markers, prior.genotypes.chromosome, weights, means[:-1, 0])
         ]
         # What holds the mean: the records, in series with the polygenic effects that could stand in for it.
-        records, polygenic = weights.sum() * strengths, prior.ancestry.times_inverse(np.ones((len(weights), 1))).sum()
+        records, polygenic = weights.sum() * strengths, prior.inverse_of_ones.sum()
         stiffness = records / (1 + records * prior.blend.polygenic / polygenic)
         moved = self._by_blocks(np.repeat(means, len(strengths), axis=1))
         self._by_mean = moved * np.sqrt(stiffness / (1 + stiffness * np.sum(means * moved, axis=0)))
