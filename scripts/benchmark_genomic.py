@@ -67,7 +67,7 @@ def products(columns: int = 9) -> None:
 def scaling() -> None:
     files = [genotyped(*SMALL), genotyped(*LARGE)]
     for file in files:
-        rrtdm("run", file, "--force")
+        rrtdm("run", file, "--force", "--until", "solve")
     print(SMALL, "and", LARGE)
     stages(*files)
 
@@ -77,9 +77,8 @@ def against_truth(file: Path) -> None:
     job, plain = Job(load_config(file), file.parent / "results", "milk"), file.parent / "without genotypes"
     off = ("--set", "models.milk.genomic=false", "--set", "reliability=false", "--set", "export.lists=false")
     rrtdm("run", file, "--output", plain, *off)
-    table = pq.read_table(
-        job.folder("export") / "ebv.parquet", columns=["animal", "milk_lactation", "milk_lactation_rel", "records"]
-    )
+    published = pq.ParquetFile(job.folder("export") / "ebv.parquet")
+    table = published.read(["animal", "milk_lactation", "milk_lactation_rel", "records"])  # those that it has
     truth, true = (
         pq.read_table(job.config.path("truth.parquet"), columns=["animal", "milk_lactation"]),
         np.empty(len(table)),
@@ -99,12 +98,13 @@ def against_truth(file: Path) -> None:
             f"bias {error[calves].mean() - error[recent].mean():+.3f} SD, "
             f"1 − their errors' variance {1 - error[calves].var():.3f}"
         )
-    print(f"  their mean published reliability: {table['milk_lactation_rel'].to_numpy()[calves].mean():.3f}")
+    if "milk_lactation_rel" in table.column_names:
+        print(f"  their mean published reliability: {table['milk_lactation_rel'].to_numpy()[calves].mean():.3f}")
 
 
 def calves() -> None:
     for sizes in (SMALL, LARGE):
-        rrtdm("run", file := genotyped(*sizes))
+        rrtdm("run", file := genotyped(*sizes), "--set", "reliability=false")
         against_truth(file)
 
 

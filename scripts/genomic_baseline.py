@@ -11,7 +11,7 @@ from rrtdm_cli.solvers.preconditioner.ridged_factor import greatest_length
 from rrtdm_cli.solvers.stopping import Stop
 from rrtdm_cli.solvers.system import RecordSystem
 
-SECOND_LEVEL = 10  # the best of 1, 10 and 100
+SECOND_LEVEL = 10
 _PROBES = 64
 
 

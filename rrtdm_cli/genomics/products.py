@@ -126,15 +126,15 @@ def _vector_at(context: Any, builder: Any, kind: Any, array: Any, lanes: int, ro
 
 def _add_entries_code(_typing_context: Any, lanes: Any, tables: Any, word: Any, sums: Any, row: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def load(array: Any, row: Any) -> tuple[Any, Any]:
+        def fetch(array: Any, row: Any) -> tuple[Any, Any]:
             address, vector = _vector_at(context, builder, tables, array, lanes.literal_value, row)
             return address, builder.load(address, align=4, typ=vector)
 
         bytes_ = [builder.and_(builder.lshr(arguments[2], _word(8 * k)), _word(255)) for k in range(8)]
-        terms = [load(arguments[1], builder.add(byte, _word(k * _ENTRIES)))[1] for k, byte in enumerate(bytes_)]
+        terms = [fetch(arguments[1], builder.add(byte, _word(k * _ENTRIES)))[1] for k, byte in enumerate(bytes_)]
         while len(terms) > 1:
             terms = [builder.fadd(*pair) for pair in zip(terms[::2], terms[1::2], strict=True)]
-        address, total = load(arguments[3], arguments[4])
+        address, total = fetch(arguments[3], arguments[4])
         builder.store(builder.fadd(total, terms[0]), address, align=4)
         return context.get_dummy_value()
 

@@ -24,7 +24,7 @@ from tests.reference.random_models import random_case
 class DensePrior:
     """From any relationship matrix, by the definitions."""
 
-    fixed_groups = 0
+    fixed_groups = marker_rows = 0
 
     def __init__(self, relationships, pedigree):
         self.pedigree, self.inverse, self.root = (

@@ -11,6 +11,7 @@ from scipy import sparse
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.sparse import elimination
 from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
 from rrtdm_cli.proofs.reliability import exact
 from rrtdm_cli.proofs.reliability.cohort_errors import cohort_errors, herd_errors
 from rrtdm_cli.proofs.reliability.cohorts import Recorded, cohort_variances, find_cohorts
@@ -158,7 +159,8 @@ def test_cohorts_are_the_groups_main_genetic_differences_and_their_errors_exact(
     variances = np.diag(fit @ among_cows @ fit.T)
     assert len(columns.T) >= 3 and weight @ variances > 0.95 * best
     np.testing.assert_allclose(cohort_variances(one.datum.families, one.cows, cohorts), variances, atol=1e-4)
-    errors = cohort_errors(one.datum, one.weights, one.cows, cohorts, np.zeros((len(columns.T),) * 2))
+    prior = PedigreePrior(one.datum.families.without_groups())
+    errors = cohort_errors(prior, one.weights, one.cows, cohorts, np.zeros((len(columns.T),) * 2))
     np.testing.assert_allclose(errors[:, 0], one.added_by(columns[:, : cohorts.strata]), atol=1e-3)
     np.testing.assert_allclose(errors.sum(axis=1), one.added_by(columns), atol=1e-3)
 
