@@ -5,7 +5,7 @@ INSTALLED := .venv/.installed
 .PHONY: demo test test-oldest lint verify benchmark benchmark-national
 
 demo: $(INSTALLED)
-	$(BIN)/rrtdm simulate --cows 20000 --genotyped 4000 --markers 5000 --seed 1 demo
+	$(BIN)/rrtdm simulate --cows 20000 --genotyped 2000 --markers 5000 --seed 1 demo
 	$(BIN)/rrtdm run demo/evaluation.yaml
 	$(BIN)/python scripts/demo.py demo
 
