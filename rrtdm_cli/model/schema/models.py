@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from rrtdm_cli.model.schema.bases import Basis, Covariates
 from rrtdm_cli.model.schema.expressions import Expression
+from rrtdm_cli.model.schema.genetic_base import Base
 from rrtdm_cli.model.schema.inputs import Records
 from rrtdm_cli.model.schema.section import Breaks, Columns, Name, Positive, Section
 
@@ -58,10 +59,6 @@ class Residual(Section):
     def _bare_variance(cls, keys: Any) -> Any:
         by_parity = isinstance(keys, dict) and all(str(key).isdigit() for key in keys)
         return keys if isinstance(keys, dict) and not by_parity else {"variances": keys}
-
-
-class Base(Section):
-    birth_year: int
 
 
 class HerdVariance(Section):
