@@ -110,7 +110,9 @@ def spelled(structure: Structure, covariances: Covariances) -> dict[str, Any]:
 
     def inline(matrix: np.ndarray) -> Any:
         # Fifteen digits drop the rounding of LL′, so that a held matrix reads as it was given.
-        rows = [[float(f"{value:.15g}") for value in row] for row in (matrix + matrix.T) / 2]
+        scale = np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
+        matrix = np.where(np.abs(matrix) < 1e-14 * scale, 0.0, (matrix + matrix.T) / 2)
+        rows = [[float(f"{value:.15g}") for value in row] for row in matrix]
         return rows[0][0] if len(rows) == 1 else rows
 
     model, components, keys = structure.model, components_of(structure), {}

@@ -1,53 +1,44 @@
 """The free components as one vector, in units that do not depend on a basis or on a trait's scale.
 
 A component is G = FΘF′, with F such that an eigenvalue of Θ is about the variance that it adds to a record, in residual
-variances. The vector holds each Θ's triangle, its covariances times √2, so that products of vectors are traces.
+variances. The vector holds each Θ's triangle.
 """
 
-import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rrtdm_cli.kernels.blocks import symmetric
 from rrtdm_cli.variance.components import Component, Matrices
+from rrtdm_cli.variance.held_entries import HeldEntry, roots_meeting
 from rrtdm_cli.variance.problem import Problem
+from rrtdm_cli.variance.triangles import to_matrices, to_vector
 
 # The least eigenvalues of Θ. The equations hold R⁻¹, so a residual has to stay further from 0.
 _FLOOR, _RESIDUAL_FLOOR = 1e-6, 1e-4
 
 
-@functools.cache
-def _triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    rows, columns = np.tril_indices(size)
-    return rows, columns, np.where(rows == columns, 1, np.sqrt(2))
-
-
-def to_vector(matrices: Matrices) -> np.ndarray:
-    triangles = (_triangle(len(matrix)) for matrix in matrices)
-    return np.concatenate([m[rows, columns] * w for m, (rows, columns, w) in zip(matrices, triangles, strict=True)])
-
-
-def to_matrices(vector: np.ndarray, sizes: list[int]) -> Matrices:
-    parts = np.split(vector, np.cumsum([size * (size + 1) // 2 for size in sizes])[:-1])
-    return [symmetric(part / _triangle(size)[2]) for size, part in zip(sizes, parts, strict=True)]
-
-
-def congruence(root: np.ndarray) -> np.ndarray:
-    """The matrix that takes the vector of X to that of root · X · root′."""
-    i, j, weights = _triangle(len(root))
-    pairs = root[np.ix_(i, i)] * root[np.ix_(j, j)] + root[np.ix_(i, j)] * root[np.ix_(j, i)]
-    return pairs * np.outer(weights, weights) / 2
-
-
 class Coordinates:
     """Each trait's `scale` times its starting variances must be of about the right size."""
 
-    def __init__(self, problem: Problem, scale: np.ndarray) -> None:
+    def __init__(self, problem: Problem, scale: np.ndarray, held: Sequence[HeldEntry] = ()) -> None:
         self.components = problem.free
         self.sizes = [len(component) for component in problem.free]
         self.floors = [_FLOOR if component.key else _RESIDUAL_FLOOR for component in problem.free]
         self._frames = [_frame(problem, one) * np.sqrt(scale)[list(one.traits), None] for one in problem.free]
+        self.held = list(held)
+        gradients = np.array([self._gradient(entry) for entry in held]).reshape(len(held), len(self._floor))
+        lengths = np.linalg.norm(gradients, axis=1)
+        self.constraints = gradients / lengths[:, None]  # times the vector, they give the held values
+        self._values = np.array([entry.value for entry in held]) / lengths
+
+    @property
+    def _floor(self) -> np.ndarray:
+        return to_vector([floor * np.eye(size) for floor, size in zip(self.floors, self.sizes, strict=True)])
+
+    def _gradient(self, entry: HeldEntry) -> np.ndarray:
+        units = [np.zeros((size, size)) for size in self.sizes]
+        units[self.components.index(entry.component)][entry.row, entry.column] = 0.5
+        return self.of_gradients([unit + unit.T for unit in units])
 
     def of(self, matrices: Matrices) -> np.ndarray:
         inverses = map(np.linalg.inv, self._frames)
@@ -62,13 +53,26 @@ class Coordinates:
     def directions(self) -> Iterator[tuple[Component, np.ndarray]]:
         """For each coordinate, its component and what a unit of it adds to that."""
         for component, frame in zip(self.components, self._frames, strict=True):
-            for unit in np.eye(len(_triangle(len(frame))[0])):
+            for unit in np.eye(len(frame) * (len(frame) + 1) // 2):
                 yield component, frame @ to_matrices(unit, [len(frame)])[0] @ frame.T
 
     def clipped(self, vector: np.ndarray, most: float = np.inf) -> np.ndarray:
-        """With no eigenvalue below its floor, or above `most`."""
+        """With no eigenvalue below its floor, or above `most`, as far as the held entries allow."""
         pairs = zip(map(np.linalg.eigh, to_matrices(vector, self.sizes)), self.floors, strict=True)
-        return to_vector([(vectors * values.clip(floor, most)) @ vectors.T for (values, vectors), floor in pairs])
+        matrices = [(vectors * values.clip(floor, most)) @ vectors.T for (values, vectors), floor in pairs]
+        if self.held:
+            roots = roots_meeting([np.linalg.cholesky(matrix) for matrix in matrices], self.constraints, self._values)
+            matrices = [root @ root.T for root in roots]
+        return to_vector(matrices)
+
+    def can_hold(self) -> bool:
+        """Whether any matrices that are clear of their floors have the held entries."""
+        above_floor = self._values - self.constraints @ self._floor
+        try:
+            roots_meeting([np.eye(size) for size in self.sizes], self.constraints, above_floor)
+        except np.linalg.LinAlgError:
+            return False
+        return True
 
     def slack(self, vector: np.ndarray) -> Matrices:
         return [

@@ -3,11 +3,9 @@
 import numpy as np
 
 from rrtdm_cli.model.variances import variances_by_day
-from rrtdm_cli.variance.components import Matrices, from_entries, with_matrices
+from rrtdm_cli.variance.components import Matrices, with_matrices
 from rrtdm_cli.variance.problem import Problem
 from rrtdm_cli.variance.reml import Fit
-
-_MOST_SAMPLES = 2000
 
 
 def heritability_errors(problem: Problem, fit: Fit) -> np.ndarray:
@@ -27,11 +25,6 @@ def heritability_errors(problem: Problem, fit: Fit) -> np.ndarray:
     return fit.standard_errors(np.array(slopes).T)
 
 
-def heritability_samples(problem: Problem, samples: np.ndarray) -> np.ndarray:
-    """(samples, days), for evenly spaced ones of a long chain."""
-
-    def heritability(matrices: Matrices) -> np.ndarray:
-        return variances_by_day(problem.structure, problem.covariances(matrices))["heritability"]
-
-    spaced = samples[:: -(-len(samples) // _MOST_SAMPLES)]
-    return np.array([heritability(from_entries(problem.free, sample)) for sample in spaced])
+def heritability_samples(problem: Problem, samples: list[Matrices]) -> np.ndarray:
+    """(samples, days)."""
+    return np.array([variances_by_day(problem.structure, problem.covariances(one))["heritability"] for one in samples])

@@ -4,26 +4,28 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from rrtdm_cli.variance.components import Matrices
-from rrtdm_cli.variance.coordinates import congruence, to_matrices, to_vector
+from rrtdm_cli.variance.held_entries import keeping, roots_meeting
+from rrtdm_cli.variance.triangles import congruence, to_matrices, to_vector
 
 _LAST_BARRIER = 1e-10  # in units of log-likelihood; it moves an estimate by its root, in standard errors
 _MOST_NEWTON_STEPS = 100
 
 
-def constrained_step(score: np.ndarray, information: np.ndarray, room: Matrices) -> np.ndarray:
+def constrained_step(score: np.ndarray, information: np.ndarray, room: Matrices, held: np.ndarray) -> np.ndarray:
     """The d that maximises score·d − ½d′·information·d, while each of `room` plus its part of d stays semidefinite.
 
     Cutting the free step short would stall at a boundary, where most estimates of many components lie. This follows
-    the central path of a logarithmic barrier, and so moves along the boundary as fast as inside.
+    the central path of a logarithmic barrier, and so moves along the boundary as fast as inside. Also held·d = 0.
     """
     sizes, origin = [len(matrix) for matrix in room], to_vector(room)
-    step = np.linalg.solve(information, score)
+    step = _solve_keeping(held, information, score)
     if all(np.linalg.eigvalsh(matrix)[0] > 0 for matrix in to_matrices(origin + step, sizes)):
         return step
 
     # The slack is kept as a root: its small eigenvalues would be lost in a sum with the large ones.
     spectra = map(np.linalg.eigh, room)
     roots = [vectors * np.sqrt(np.abs(values) + 0.1 * np.abs(values).mean() + 1e-3) for values, vectors in spectra]
+    roots = roots_meeting(roots, held, held @ origin)
     identity, barrier = to_vector([np.eye(size) for size in sizes]), max(1.0, float(score @ step) / sum(sizes))
     while True:
         for _ in range(_MOST_NEWTON_STEPS):
@@ -31,7 +33,7 @@ def constrained_step(score: np.ndarray, information: np.ndarray, room: Matrices)
             scaling = block_diag(*map(congruence, roots))
             slope = scaling.T @ (score - information @ step)
             curvature = scaling.T @ information @ scaling
-            move = np.linalg.solve(curvature + barrier * np.eye(len(step)), slope + barrier * identity)
+            move = _solve_keeping(held @ scaling, curvature + barrier * np.eye(len(step)), slope + barrier * identity)
             decrement = move @ (slope / barrier + identity)
             if decrement < (1e-6 if barrier == _LAST_BARRIER else 0.1):
                 break
@@ -42,6 +44,11 @@ def constrained_step(score: np.ndarray, information: np.ndarray, room: Matrices)
         if barrier == _LAST_BARRIER:
             return step
         barrier = max(barrier / 20, _LAST_BARRIER)
+
+
+def _solve_keeping(held: np.ndarray, curvature: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    step = np.linalg.solve(curvature, slope)
+    return keeping(held, step, np.linalg.solve(curvature, held.T)) if len(held) else step
 
 
 def _line_search(values: np.ndarray, slope: float, curvature: float) -> float:

@@ -3,7 +3,7 @@
 The score for a change dV is ½[(Py)′dV(Py) − tr(P·dV)], and the information between two is ½(dV₁Py)′P(dV₂Py).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,11 +12,13 @@ import numpy as np
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.variance.components import Matrices
-from rrtdm_cli.variance.coordinates import Coordinates, to_matrices, to_vector
+from rrtdm_cli.variance.coordinates import Coordinates
 from rrtdm_cli.variance.factored import Factored
+from rrtdm_cli.variance.held_entries import HeldEntry, keeping
 from rrtdm_cli.variance.iterated import Iterated
 from rrtdm_cli.variance.newton_step import anderson_weights, constrained_step
 from rrtdm_cli.variance.problem import Problem, Solution
+from rrtdm_cli.variance.triangles import to_matrices, to_vector
 
 Solver = Callable[[Covariances], Factored | Iterated]
 
@@ -75,7 +77,15 @@ class Fit:
 
     @property
     def matrices(self) -> Matrices:
-        return self.coordinates.matrices(self.state.position)
+        matrices = self.coordinates.matrices(self.state.position)
+        for entry in self.coordinates.held:  # without the rounding
+            matrix = matrices[self.coordinates.components.index(entry.component)]
+            matrix[entry.row, entry.column] = matrix[entry.column, entry.row] = entry.value
+        return matrices
+
+    @property
+    def parameters(self) -> int:
+        return int(self.informed.sum()) - len(self.coordinates.held)
 
     @property
     def informed(self) -> np.ndarray:
@@ -86,11 +96,15 @@ class Fit:
         return np.abs(jacobian[:, ~self.informed]).sum(axis=1) <= 1e-9 * np.abs(jacobian).sum(axis=1)
 
     def standard_errors(self, jacobian: np.ndarray) -> np.ndarray:
-        """NaN where there is none, as for a matrix with more rows than its effect has levels."""
+        """NaN where there is none, as for what is held, or a matrix with more rows than its effect has levels."""
         scale, values, vectors = _spectrum(self.state.information, self.informed)
-        shares, flat = np.square(jacobian[:, self.informed] / scale @ vectors), values < _SINGULAR
+        along, held = (rows[:, self.informed] / scale @ vectors for rows in (jacobian, self.coordinates.constraints))
+        shares, flat = np.square(along), values < _SINGULAR
         defined = self.is_estimable(jacobian) & (shares[:, flat].sum(axis=1) <= 1e-6 * shares.sum(axis=1))
-        return np.where(defined, np.sqrt(shares[:, ~flat] @ (1 / values[~flat])), np.nan)
+        along, held = (rows[:, ~flat] / np.sqrt(values[~flat]) for rows in (along, held))
+        fixed = np.linalg.qr(held.T)[0]
+        errors = np.linalg.norm(along - along @ fixed @ fixed.T, axis=1)
+        return np.where(defined & (errors > 1e-7 * np.linalg.norm(along, axis=1)), errors, np.nan)
 
 
 class _Point(NamedTuple):
@@ -102,10 +116,17 @@ class _Point(NamedTuple):
 class Reml:
     """`what` names the model in messages."""
 
-    def __init__(self, problem: Problem, solver: Solver, what: str, state: State | None = None) -> None:
+    def __init__(
+        self, problem: Problem, solver: Solver, what: str, held: Sequence[HeldEntry], state: State | None
+    ) -> None:
         self._problem, self._solver = problem, solver
         scale = state.scale if state else self._scale(what)
-        self._coordinates = Coordinates(problem, scale)
+        self._coordinates = Coordinates(problem, scale, held)
+        if not self._coordinates.can_hold():
+            raise InputError(
+                f"{what}: no positive definite matrix has the values of `estimate.hold_at`; hold no variance next to "
+                "0, and no covariance at a correlation of 1 or more"
+            )
         self.state = state or self._begin(scale)
         self._require_identified(what)
 
@@ -148,7 +169,7 @@ class Reml:
 
     def _step(self, position: np.ndarray, score: np.ndarray, information: np.ndarray, keep: float = 0.0) -> np.ndarray:
         room = [(1 - keep) * slack for slack in self._coordinates.slack(position)]
-        return constrained_step(score, _invertible(information), room)
+        return constrained_step(score, _invertible(information), room, self._coordinates.constraints)
 
     def _extrapolated(self) -> list[np.ndarray]:
         """The step to where the remembered iterations point, if there are any and it leads uphill."""
@@ -200,12 +221,17 @@ class Reml:
             step = self._step(state.position, state.score, state.information, state.keep)
         yield "ai", step
         yield "short ai", step / 4
-        now, score = (to_matrices(vector, coordinates.sizes) for vector in (state.position, state.score))
+        now = to_matrices(state.position, coordinates.sizes)
         counts = [max(self._problem.count(component), 1) for component in self._problem.free]
-        yield (
-            "em",
-            to_vector([2 * theta @ slope @ theta / n for theta, slope, n in zip(now, score, counts, strict=True)]),
-        )
+
+        def em_step(score: np.ndarray) -> np.ndarray:
+            slopes = to_matrices(score, coordinates.sizes)
+            return to_vector(
+                [2 * theta @ slope @ theta / n for theta, slope, n in zip(now, slopes, counts, strict=True)]
+            )
+
+        held = coordinates.constraints
+        yield "em", keeping(held, em_step(state.score), np.reshape([*map(em_step, held)], held.shape).T)
 
     def _evaluate(self, position: np.ndarray, inform: bool, least: float = -np.inf) -> _Point | None:
         """None as soon as the log-likelihood is known to be below `least`."""
@@ -227,7 +253,10 @@ class Reml:
         working = (problem.working_values(design, solution, *one) for one in self._coordinates.directions())
         products = (problem.products(design, solution, other) for other in solver.solve_roughly(working))
         columns = np.array([self._coordinates.of_gradients(matrices) for matrices in products])
-        return (columns + columns.T) / 4
+        information, held = (columns + columns.T) / 4, self._coordinates.constraints
+        # What is held is known. Information about it changes no step, and tells apart what the records alone cannot.
+        own = np.square(held) @ np.diag(information)
+        return information + held.T * np.where(own > 1e-12 * information.max(), own, information.max()) @ held
 
     def _with_fresh_information(self) -> State:
         if self.state.drift < 0.01:

@@ -6,8 +6,8 @@ import yaml
 from scipy import optimize
 
 from rrtdm_cli.variance import reml
-from rrtdm_cli.variance.coordinates import to_matrices, to_vector
 from rrtdm_cli.variance.newton_step import constrained_step
+from rrtdm_cli.variance.triangles import to_matrices, to_vector
 from tests.equations.test_genglers_uses import WithLactations, add_sires, lactation_case
 from tests.reference.estimates import Estimates, triangles
 from tests.reference.known_components import LINE, MODELS, known_case
@@ -204,7 +204,7 @@ def test_the_constrained_step_meets_the_conditions_of_its_optimum(seed):
     room = [root @ root.T for root in (rng.normal(size=(size, max(1, size - 1))) for size in sizes)]
     root = rng.normal(size=(17, 20))
     score, information = 30 * rng.normal(size=17), root @ root.T
-    step = constrained_step(score, information, room)
+    step = constrained_step(score, information, room, np.empty((0, 17)))
     slack, multipliers = to_vector(room) + step, information @ step - score
     assert min(np.linalg.eigvalsh(matrix)[0] for matrix in to_matrices(slack, sizes)) > -1e-12
     assert min(np.linalg.eigvalsh(matrix)[0] for matrix in to_matrices(multipliers, sizes)) > -1e-5

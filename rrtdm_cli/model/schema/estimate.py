@@ -2,9 +2,9 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from rrtdm_cli.model.schema.section import Columns, Positive, Section
+from rrtdm_cli.model.schema.section import Columns, Positive, Section, as_list
 
 Count = Annotated[int, Field(ge=1)]
 
@@ -22,11 +22,27 @@ class Prior(Section):
     mean: Any = None  # spelled as the model spells that matrix; by default the model's
 
 
+class GivenEntry(Section):
+    """One variance or covariance, named as in `components.csv`."""
+
+    component: str
+    row: str
+    column: str
+    value: float
+
+    @model_validator(mode="after")
+    def _check_variance(self) -> Self:
+        if self.row == self.column and self.value <= 0:
+            raise ValueError("a variance must be above 0; to do without it, take its term out of the model")
+        return self
+
+
 class Estimate(Section):
     method: Literal["reml", "gibbs"] = "reml"
     seed: Annotated[int, Field(ge=0)] = 1
     herds: Count | None = None
     hold: Columns = Field(default_factory=list)
+    hold_at: Annotated[list[GivenEntry], BeforeValidator(as_list)] = Field(default_factory=list)
 
     traces: Literal["auto", "exact", "monte-carlo"] = "auto"
     trace_samples: Annotated[int, Field(ge=2)] = 20

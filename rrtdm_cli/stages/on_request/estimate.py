@@ -19,12 +19,13 @@ from rrtdm_cli.results.model_equations import equation_settings, load_prior, pri
 from rrtdm_cli.results.packed_records import load_datum
 from rrtdm_cli.solvers.footprint import genomic_bytes
 from rrtdm_cli.stages.contract import Inputs
+from rrtdm_cli.stages.on_request.estimate_holding import check_held, free_components
 from rrtdm_cli.stages.on_request.estimate_state import SavedState
 from rrtdm_cli.variance import subsets
 from rrtdm_cli.variance.components import Component, components_of, with_full_rank
 from rrtdm_cli.variance.problem import Problem, problem_bytes
 
-FORMAT = 1
+FORMAT = 2
 
 # These say when to stop and not where to go, so a run that has not converged goes on after they are changed.
 STOPS = ("estimate.max_iterations", "estimate.tolerance", "estimate.samples", "estimate.max_rhat")
@@ -56,10 +57,7 @@ def check_keys(config: Config) -> None:
     if unused := sorted(keys.other_methods_keys & keys.model_fields_set):
         log.warning("estimate: %s has no use for %s", keys.method, ", ".join(f"`{key}`" for key in unused))
     components = [one for name in config.models for one in components_of(config.structure(name))]
-    for name in keys.hold:
-        if not any(one.is_named(name) for one in components):
-            cure = suggest(name, dict.fromkeys(one.label for one in components))
-            raise InputError(f"{config.file}: estimate.hold: no model has a component {name!r}; {cure}")
+    check_held(config, components)
     for name in keys.priors:
         if name not in (known := dict.fromkeys(one.key or "residual" for one in components)):
             raise InputError(f"{config.file}: estimate.priors.{name}: no model has it; {suggest(name, known)}")
@@ -101,9 +99,7 @@ def load_problem(job: Job) -> Problem:
         cows = subsets.cows_of_sampled_herds(datum, keys.herds, keys.seed)
         log.info("estimate %s: %d of %d herds, with %s cows", job.name, keys.herds, herds, f"{cows.sum():,}")
 
-    free = [one for one in components_of(structure) if not any(map(one.is_named, keys.hold))]
-    if not free:
-        raise InputError(f"{job.config.file}: estimate.hold: every component of {job.name} is held; free one")
+    free = free_components(job)
     start = _of_full_rank(job, load_covariances(job), free)
     needed = problem_bytes(structure, start, datum)
     what, cure = f"{job.config.file}: estimating models.{job.name}", "fit a sample of herds with `estimate.herds`"

@@ -13,10 +13,11 @@ from rrtdm_cli.progress import log, progress
 from rrtdm_cli.reader.text import read_text
 from rrtdm_cli.results.job import Entries, Job
 from rrtdm_cli.stages.on_request.estimate_state import SavedState
-from rrtdm_cli.stages.on_request.estimate_tables import write_estimates
+from rrtdm_cli.stages.on_request.estimate_tables import Uncertainty, write_estimates
 from rrtdm_cli.storage.results import number_table, write_parquet
 from rrtdm_cli.variance.chains import effective_sample_size, split_rhat
 from rrtdm_cli.variance.components import Component, entries, entry_names, from_entries, read_component
+from rrtdm_cli.variance.correlations import Correlations
 from rrtdm_cli.variance.factored import Factoring
 from rrtdm_cli.variance.gibbs import InverseWishart, next_sample
 from rrtdm_cli.variance.heritability import heritability_samples
@@ -25,6 +26,7 @@ from rrtdm_cli.variance.problem import Problem
 
 _MOST_FACTORED_EQUATIONS = 10_000  # beyond, the ordinary solver is the quicker way to one solution
 _FEW_EFFECTIVE_SAMPLES = 100
+_MOST_SAMPLES = 2000  # of a long chain, for what is derived from the matrices
 
 
 def fit(job: Job, problem: Problem, saved: SavedState, folder: Path) -> tuple[Entries, str | None]:
@@ -39,12 +41,15 @@ def fit(job: Job, problem: Problem, saved: SavedState, folder: Path) -> tuple[En
     sizes, rhat = effective_sample_size(samples), split_rhat(samples)
     converged = bool(rhat.max() <= keys.max_rhat)
 
-    heritability = heritability_samples(problem, samples)
+    spaced = [from_entries(problem.free, sample) for sample in samples[:: -(-len(samples) // _MOST_SAMPLES)]]
+    heritability, correlations = heritability_samples(problem, spaced), Correlations(problem.structure, problem.free)
+    by_correlation = _spread(np.array([*map(correlations.of, spaced)]), "standard_error", "lower", "upper")
     by_entry = _spread(samples, "standard_error", "lower", "upper") | {"effective_size": sizes, "split_rhat": rhat}
     by_day = {"heritability_mean": heritability.mean(axis=0)}
     by_day |= _spread(heritability, "heritability_se", "heritability_lower", "heritability_upper")
     title = f"Posterior means for the model {job.name}." if converged else "NOT CONVERGED: these are no estimates."
-    write_estimates(folder, problem, from_entries(problem.free, samples.mean(axis=0)), [title], by_entry, by_day)
+    means = from_entries(problem.free, samples.mean(axis=0))
+    write_estimates(folder, problem, means, [title], Uncertainty(by_entry, by_correlation, by_day))
     columns = [":".join(name) for name in names]
     write_parquet(folder / "samples.parquet", number_table(pa.table({"round": rounds}), columns, samples.T))
 

@@ -11,10 +11,12 @@ from rrtdm_cli.errors import InputError
 from rrtdm_cli.machine.memory import MemoryGuard
 from rrtdm_cli.progress import log
 from rrtdm_cli.results.job import Entries, Job
+from rrtdm_cli.stages.on_request.estimate_holding import held_entries
 from rrtdm_cli.stages.on_request.estimate_state import SavedState
-from rrtdm_cli.stages.on_request.estimate_tables import write_estimates
+from rrtdm_cli.stages.on_request.estimate_tables import Uncertainty, write_estimates
 from rrtdm_cli.storage.results import number_table, write_csv
 from rrtdm_cli.variance.components import entries, entry_names
+from rrtdm_cli.variance.correlations import Correlations
 from rrtdm_cli.variance.factored import Factoring
 from rrtdm_cli.variance.heritability import heritability_errors
 from rrtdm_cli.variance.iterated import Iterating
@@ -27,12 +29,13 @@ _MOST_EXPLICIT_BYTES, _MOST_OPERATIONS = 3e9, 0.5e12
 
 def fit(job: Job, problem: Problem, saved: SavedState, folder: Path) -> tuple[Entries, str | None]:
     """The manifest's entries, and why it has not converged."""
-    keys, label, solver = job.config.estimate, f"estimate {job.name}", _solver(job, problem)
+    keys, label, held = job.config.estimate, f"estimate {job.name}", held_entries(job)
+    solver = _solver(job, problem)
     problem, traces = solver.problem, "exact" if isinstance(solver, Factoring) else "monte-carlo"
-    log.info("%s: REML of %d components, with %s traces", label, len(entry_names(problem.free)), traces)
+    log.info("%s: REML of %d components, with %s traces", label, len(entry_names(problem.free)) - len(held), traces)
     earlier = saved.load([field.name for field in fields(State)])
     what = f"{job.config.file}: models.{job.name}"
-    reml = Reml(problem, solver, what, State(**earlier) if earlier else None)
+    reml = Reml(problem, solver, what, held, State(**earlier) if earlier else None)
 
     def after_iteration(state: State) -> None:
         saved.save(vars(state))
@@ -44,9 +47,10 @@ def fit(job: Job, problem: Problem, saved: SavedState, folder: Path) -> tuple[En
     found = reml.fit(keys.tolerance or _tolerance(solver), keys.max_iterations, after_iteration)
     state = found.state
     report = {"traces": traces, "iterations": state.iterations, "distance": found.distance}
-    report |= {"parameters": int(found.informed.sum()), "log_likelihood": None, "aic": None}
+    report |= {"parameters": found.parameters, "log_likelihood": None, "aic": None}
+    report |= {"held_at": [[*entry.name, entry.value] for entry in held]}
     if traces == "exact":
-        aic = 2 * int(found.informed.sum()) - 2 * state.log_likelihood
+        aic = 2 * found.parameters - 2 * state.log_likelihood
         report |= {"log_likelihood": state.log_likelihood, "aic": aic}
     # Each simulated set of records adds to the score the same noise that the real ones do.
     inflation = 1.0 if traces == "exact" else float(np.sqrt(1 + 1 / keys.trace_samples))
@@ -107,8 +111,12 @@ def _write(job: Job, problem: Problem, found: Fit, inflation: float, folder: Pat
 
     title = f"REML estimates for the model {job.name}." if found.converged else "NOT CONVERGED: these are no estimates."
     by_day = {"heritability_se": inflation * heritability_errors(problem, found)}
-    remarks = [title, *(f"Caution: {caution}." for caution in cautions)]
-    write_estimates(folder, problem, found.matrices, remarks, {"standard_error": errors}, by_day)
+    slopes = Correlations(problem.structure, problem.free).slopes(found.matrices) @ jacobian
+    by_correlation = {"standard_error": inflation * found.standard_errors(slopes)}
+    remarks = [title, *(f"Held at {entry.value:.15g}: {', '.join(entry.name)}." for entry in coordinates.held)]
+    remarks += [f"Caution: {caution}." for caution in cautions]
+    uncertainty = Uncertainty({"standard_error": errors}, by_correlation, by_day)
+    write_estimates(folder, problem, found.matrices, remarks, uncertainty)
     history = found.state.history
     steps = pa.table({"iteration": np.arange(len(history)), "step": np.array(STEPS)[history[:, 0].astype(int)]})
     write_csv(folder / "convergence.csv", number_table(steps, list(Row._fields[1:]), history[:, 1:].T))

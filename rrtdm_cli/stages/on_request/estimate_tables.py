@@ -1,6 +1,7 @@
 """The files that both methods of estimation write."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,9 +12,18 @@ from rrtdm_cli.model.structure import Structure
 from rrtdm_cli.model.variances import variances_by_day
 from rrtdm_cli.storage.results import number_table, write_csv
 from rrtdm_cli.variance.components import Matrices, entries, entry_names, spelled
+from rrtdm_cli.variance.correlations import Correlations
 from rrtdm_cli.variance.problem import Problem
 
 Columns = dict[str, np.ndarray]
+
+
+class Uncertainty(NamedTuple):
+    """A method's own columns in each table."""
+
+    by_entry: Columns
+    by_correlation: Columns
+    by_day: Columns
 
 
 def covariances_text(structure: Structure, covariances: Covariances, remarks: list[str]) -> str:
@@ -26,13 +36,17 @@ def covariances_text(structure: Structure, covariances: Covariances, remarks: li
 
 
 def write_estimates(
-    folder: Path, problem: Problem, matrices: Matrices, remarks: list[str], by_entry: Columns, by_day: Columns
+    folder: Path, problem: Problem, matrices: Matrices, remarks: list[str], uncertainty: Uncertainty
 ) -> None:
-    """`by_entry` and `by_day` are the method's own columns."""
     structure, covariances = problem.structure, problem.covariances(matrices)
     (folder / "covariances.yaml").write_text(covariances_text(structure, covariances, remarks), encoding="utf-8")
-    names = pa.table(list(zip(*entry_names(problem.free), strict=True)), ["component", "row", "column"])
-    numbers = np.array([entries(matrices), *by_entry.values()])
-    write_csv(folder / "components.csv", number_table(names, ["estimate", *by_entry], numbers))
+    correlations, (by_entry, by_correlation, by_day) = Correlations(structure, problem.free), uncertainty
+    for file, names, columns in (
+        ("components.csv", entry_names(problem.free), {"estimate": entries(matrices), **by_entry}),
+        ("correlations.csv", correlations.names, {"estimate": correlations.of(matrices), **by_correlation}),
+    ):
+        keys = [pa.array([name[part] for name in names], pa.string()) for part in range(3)]
+        table = pa.table(keys, ["component", "row", "column"])
+        write_csv(folder / file, number_table(table, list(columns), columns.values()))
     days = pa.table(variances_by_day(structure, covariances))
     write_csv(folder / "variances.csv", number_table(days, list(by_day), np.array(list(by_day.values()))))
