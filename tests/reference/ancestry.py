@@ -3,14 +3,24 @@
 import numpy as np
 
 
-def tabular_relationships(parents):
+def tabular_relationships(parents, dtype=float):
     """Henderson's tabular method. Parents come first."""
     count = len(parents)
-    a = np.zeros((count + 1, count + 1))  # the last row and column stand for the unknown parent
+    a = np.zeros((count + 1, count + 1), dtype)  # the last row and column stand for the unknown parent
     for animal, (sire, dam) in enumerate(np.maximum(parents, -1)):
         a[animal, :animal] = a[:animal, animal] = (a[sire, :animal] + a[dam, :animal]) / 2
         a[animal, animal] = 1 + a[sire, dam] / 2
     return a[:count, :count]
+
+
+def breed_table(parents, breed, breeds):
+    """A row an animal: its heterosis, its recombination and its fractions. Parents come first."""
+    table = np.zeros((len(parents), 2 + breeds))
+    for animal, pair in enumerate(parents):
+        own = np.eye(breeds)[breed[animal]] if breed[animal] >= 0 else np.full(breeds, np.nan)
+        s, d = (table[parent, 2:] if parent >= 0 else own for parent in pair)
+        table[animal] = [1 - s @ d, 1 - (s @ s + d @ d) / 2, *(s + d) / 2]
+    return table
 
 
 def ancestors(parents, animal):

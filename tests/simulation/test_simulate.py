@@ -11,6 +11,7 @@ from scipy.sparse.linalg import lsqr
 
 from rrtdm_cli.simulation.dairy import design, records
 from rrtdm_cli.simulation.files import simulate
+from tests.reference.ancestry import tabular_relationships
 
 COWS = 3000
 
@@ -85,11 +86,7 @@ def test_the_true_lactation_is_the_summed_curve(simulated):
 
 
 def test_mendelian_sampling_follows_g_and_the_parents_inbreeding(simulated):
-    count = len(simulated.sire)
-    relationship = np.zeros((count + 1, count + 1), np.float32)  # the last row is the unknown parent's
-    for i, (sire, dam) in enumerate(zip(simulated.sire, simulated.dam, strict=True)):
-        relationship[i, :i] = relationship[:i, i] = (relationship[sire, :i] + relationship[dam, :i]) / 2
-        relationship[i, i] = 1 + relationship[sire, dam] / 2
+    relationship = tabular_relationships(np.column_stack([simulated.sire, simulated.dam]), np.float32)
     known = (simulated.sire >= 0) & (simulated.dam >= 0)
     sire, dam, diagonal = simulated.sire[known], simulated.dam[known], relationship.diagonal()
     sampling = simulated.values[known] - (simulated.values[sire] + simulated.values[dam]) / 2

@@ -12,6 +12,7 @@ from rrtdm_cli.simulation.files import simulate
 from rrtdm_cli.simulation.genome import loci
 from rrtdm_cli.simulation.genome.gametes import unpack_sites
 from rrtdm_cli.simulation.genome.genotyping import Genotyping
+from tests.reference.ancestry import tabular_relationships
 from tests.simulation.test_simulate import Simulated
 
 COWS, GENOTYPED, MARKERS, SEED = 3000, 1501, 3000, 3
@@ -42,12 +43,7 @@ def chips(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def relationship(chips):
-    count = len(chips.sire)
-    matrix = np.zeros((count + 1, count + 1), np.float32)  # the last row is the unknown parent's
-    for i, (sire, dam) in enumerate(zip(chips.sire, chips.dam, strict=True)):
-        matrix[i, :i] = matrix[:i, i] = (matrix[sire, :i] + matrix[dam, :i]) / 2
-        matrix[i, i] = 1 + matrix[sire, dam] / 2
-    return matrix
+    return tabular_relationships(np.column_stack([chips.sire, chips.dam]), np.float32)
 
 
 def test_recent_bulls_the_youngest_cows_and_calves_are_genotyped(chips):
@@ -106,7 +102,7 @@ def test_true_values_are_the_loci_of_the_chips_and_a_polygenic_fifth(chips, rela
     # What the calls leave of the true values, in the trios that are genotyped.
     rest = np.full((len(chips.born) + 1, 9), np.nan)
     rest[chips.genotyped] = chips.values[chips.genotyped] - chips.centred[:, genome.loci] @ genome.effects
-    diagonal = relationship.diagonal()
+    diagonal = np.append(relationship.diagonal(), 0)
     sampling = rest[:-1] - (rest[chips.sire] + rest[chips.dam]) / 2
     sampling /= np.sqrt(1 - (diagonal[chips.sire] + diagonal[chips.dam]) / 4)[:, None]
     white = np.linalg.solve(np.linalg.cholesky(design.GENETIC), sampling[~np.isnan(sampling[:, 0])].T)
