@@ -134,9 +134,9 @@ def gather_rows(ranks: Ranks, rows: np.ndarray, places: np.ndarray) -> np.ndarra
     own = np.flatnonzero(places >= 0).astype(np.int32)
     values = rows.take(places[own], 0)
     theirs = ask_owners(ranks, {0: own} if ranks.rank and len(own) else {})
-    incoming = {rank: np.empty((len(where), rows.shape[1])) for rank, where in theirs.items()}
+    incoming = {rank: np.empty((len(where), rows.shape[1]), rows.dtype) for rank, where in theirs.items()}
     ranks.swap({0: values} if ranks.rank and len(own) else {}, incoming)
-    gathered = np.zeros((0 if ranks.rank else len(places), rows.shape[1]))
+    gathered = np.zeros((0 if ranks.rank else len(places), rows.shape[1]), rows.dtype)
     if ranks.rank == 0:
         for where, given in ((own, values), *zip(theirs.values(), incoming.values(), strict=True)):
             _put(given, where, False, gathered)

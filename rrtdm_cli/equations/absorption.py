@@ -1,76 +1,82 @@
 """Each cow's blocks: what eliminates her own random effects, and what her records then say of her genes.
 
 With Z her records' design on the absorbed terms, the equations use M = R⁻¹ − R⁻¹ZKZ′R⁻¹ in place of R⁻¹, where
-K = (Z′R⁻¹Z + P⁻¹)⁻¹. K is kept as a triangle ordered parity → trait → term, and only up to her last parity.
+K = (Z′R⁻¹Z + P⁻¹)⁻¹. K is kept as a triangle ordered parity → trait → term, and only up to her batch's last parity.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from rrtdm_cli.equations.cow_batches import Batches
 from rrtdm_cli.equations.design import CowSizes
-from rrtdm_cli.equations.packed import Packed, Tables, Walk
-from rrtdm_cli.kernels import threads
-from rrtdm_cli.kernels.blocks import clear_matrix, inverse_root, multiply, multiply_transposed, triangle, unpack
-from rrtdm_cli.kernels.jit import Sizes, inline, scratch_matrix, settle, shaped, sized
+from rrtdm_cli.equations.packed import Packed
+from rrtdm_cli.equations.record_pass import Lookups
+from rrtdm_cli.kernels.blocks import clear_matrix, inverse_root, multiply, triangle, unpack
+from rrtdm_cli.kernels.jit import Sizes, inline, settle, shaped, sized
+from rrtdm_cli.kernels.lanes import LANES, gather, in_lanes, lane_scratch, put, rows
 
 
-def absorption_lengths(records: Packed, sizes: CowSizes) -> list[int]:
-    """The doubles that each part's triangles take."""
-    parities = np.minimum(records.run_parity[records.cow_run[1:] - 1], sizes.own_parities - 1).astype(np.int32) + 1
-    rows = parities * np.int32(sizes.traits * sizes.absorbed_terms)
-    return np.add.reduceat(rows * (rows + 1) // 2, records.part_cow[:-1], dtype=np.int64).tolist()
+class Triangles(NamedTuple):
+    """A part's K. Without entries, M is R⁻¹."""
+
+    entries: np.ndarray  # batch after batch, with the lanes innermost
+    place: np.ndarray  # of each cow's first entry
 
 
-class AbsorptionByPart:
-    """Makes a part's triangles when they are asked for."""
+NO_TRIANGLES = Triangles(np.empty(0), np.empty(0, np.int64))
 
-    def __init__(self, records: Packed, sizes: CowSizes, tables: Tables, loading: np.ndarray, large: bool) -> None:
-        self._records, self._tables, self._loading = records, tables, loading
-        self._lengths, self._absorb = absorption_lengths(records, sizes), absorption_kernel(sizes, large)
 
-    def __getitem__(self, part: int) -> np.ndarray:
-        return self._filled(part, np.empty(self._lengths[part]))
+def absorption_entries(records: Packed, sizes: CowSizes) -> int:
+    """Of all the cows' triangles, but for the few that fill up batches."""
+    cows = np.bincount(np.minimum(records.run_parity[records.cow_run[1:] - 1], sizes.own_parities - 1))
+    count = np.arange(1, len(cows) + 1) * sizes.traits * sizes.absorbed_terms
+    return int(cows @ (count * (count + 1) // 2))
 
-    def of_all_parts(self) -> list[np.ndarray]:
-        triangles = [np.empty(length) for length in self._lengths]
-        return threads.each(lambda part: self._filled(part, triangles[part]), self._records.parts)
 
-    def _filled(self, part: int, triangles: np.ndarray) -> np.ndarray:
-        self._absorb(*self._records.cows_of(part), self._tables, self._loading, triangles)
-        return triangles
+def make_triangles(batches: Batches, sizes: CowSizes, lookups: Lookups, loading: np.ndarray, large: bool) -> Triangles:
+    """`loading` is any L with LL′ = P."""
+    count = batches.parities * sizes.traits * sizes.absorbed_terms
+    starts = np.append(0, np.cumsum(count * (count + 1) // 2))
+    entries, place = np.empty((starts[-1], LANES)), np.empty(int(batches.cow.max(initial=-1)) + 1, np.int64)
+    place[batches.cow.ravel()[: len(place)]] = (starts[:-1, None] * LANES + np.arange(LANES)).ravel()[: len(place)]
+    lower = np.ascontiguousarray(np.linalg.qr(loading.T, mode="r").T)
+    shape = (sizes.traits, sizes.absorbed_terms, sizes.own_parities, lower.shape[1])
+    _absorption_kernel(shape, large)(batches, lookups, lower, entries)
+    return Triangles(entries.ravel(), place)
 
 
 @inline
 def _cross_products(
-    walk: Walk,
-    cow: int,
-    basis: np.ndarray,
-    precision: np.ndarray,
-    traits: int,
-    terms: int,
-    parities: int,
-    run_sum: np.ndarray,
-    out: np.ndarray,
+    batches: Batches, batch: int, lookups: Lookups, traits: int, terms: int, work: np.ndarray, out: np.ndarray
 ) -> int:
-    """Z′R⁻¹Z on the first `terms` terms, one parity's block below another's. Returns her number of parities."""
-    width, cell, precisions = traits * terms, shaped(walk.cell, (2,)), shaped(precision, (traits, traits))
+    """Z′R⁻¹Z on the first `terms` terms, one parity's block below another's. Returns the number of parities.
+
+    `work` is scratch: a row for the terms, one for the weights, and a block.
+    """
+    width, z, weight, block = traits * terms, work[0], work[1], work[2:]
+    point, residual_class = shaped(batches.point, (LANES,)), shaped(batches.residual_class, (LANES,))
+    parities = int(batches.parity[batches.first_step[batch + 1] - 1]) + 1
     clear_matrix(out, parities * width, width)
-    parity = 0
-    for run in range(walk.cow_run[cow], walk.cow_run[cow + 1]):
-        parity = min(int(walk.run_parity[run]), parities - 1)
-        clear_matrix(run_sum, width, width)
-        for record in range(walk.run_record[run], walk.run_record[run + 1]):
-            z, weight = basis[cell[record, 0]], precisions[cell[record, 1]]
+    for step in range(batches.first_step[batch], batches.first_step[batch + 1]):
+        clear_matrix(block, width, width)
+        for slot in range(batches.first_slot[step], batches.first_slot[step + 1]):
+            gather(rows(lookups.basis, point[np.uint64(slot)]), (terms + 3) & -4, z)
+            gather(
+                rows(shaped(lookups.precision, (traits * traits,)), residual_class[np.uint64(slot)]),
+                traits * traits,
+                weight,
+            )
             for t in range(traits):
                 for a in range(terms):
                     for s in range(traits):
                         for b in range(terms):
-                            run_sum[t * terms + a, s * terms + b] += z[a] * weight[t, s] * z[b]
+                            block[t * terms + a, s * terms + b] += z[a] * weight[t * traits + s] * z[b]
         for i in range(width):
             for j in range(width):
-                out[parity * width + i, j] += run_sum[i, j]
-    return parity + 1
+                out[int(batches.parity[step]) * width + i, j] += block[i, j]
+    return parities
 
 
 @inline
@@ -83,85 +89,83 @@ def _times_blocks(
 
 
 @sized
-def absorption_kernel(known: Sizes) -> Callable[..., None]:
-    def absorb(
-        sizes: Sizes, first_cow: int, last_cow: int, tables: Tables, loading: np.ndarray, out: np.ndarray
-    ) -> None:
-        """K = L(I + L′Z′R⁻¹ZL)⁻¹L′, which holds for a singular P = LL′ too."""
-        walk, basis, precision = tables
-        traits, _, terms, _, parities, _, size, _, _ = settle(known, sizes)
-        width = traits * terms
-        rows = parities * width
-        run_sum, cross = scratch_matrix(width, width), scratch_matrix(rows, width)
-        factor, factor_t, product = scratch_matrix(rows, size), scratch_matrix(size, rows), scratch_matrix(rows, size)
-        inner, root = scratch_matrix(size, size), scratch_matrix(size, size)
-        half, whole = scratch_matrix(size, rows), scratch_matrix(rows, rows)
-        for i in range(rows):
-            for j in range(size):
-                factor[i, j] = factor_t[j, i] = loading[i, j]
+def _absorption_kernel(known: Sizes) -> Callable[..., None]:
+    def absorb(sizes: Sizes, batches: Batches, lookups: Lookups, lower: np.ndarray, entries: np.ndarray) -> None:
+        """K = L(I + L′Z′R⁻¹ZL)⁻¹L′, which holds for a singular P = LL′ too.
+
+        L is lower triangular, so the first parities need only its first columns.
+        """
+        traits, terms, parities, most = settle(known, sizes)
+        width, lower, out = traits * terms, shaped(lower, (most,)), in_lanes(entries)
+        work = lane_scratch(lower, (width + 2, traits * max(traits, terms) + 3))
+        cross, product = lane_scratch(lower, (parities * width, width)), lane_scratch(lower, (parities * width, most))
+        inner, root = lane_scratch(lower, (most, most)), lane_scratch(lower, (most, most))
         at = 0
-        for cow in range(first_cow, last_cow):
-            used = _cross_products(walk, cow, basis, precision, traits, terms, parities, run_sum, cross)
-            _times_blocks(cross, factor, parities, width, size, product)
-            multiply_transposed(factor, product, size, rows, size, inner)
-            for j in range(size):
-                inner[j, j] += 1.0
-            inverse_root(inner, size, 1.0, root)
-            multiply(root, factor_t, size, size, rows, half)
-            multiply_transposed(half, half, rows, size, rows, whole)
-            for i in range(used * width):
+        for batch in range(len(batches.node)):
+            used = _cross_products(batches, batch, lookups, traits, terms, work, cross)
+            count = used * width
+            size = min(count, most)
+            _times_blocks(cross, lower, used, width, size, product)
+            for i in range(size):
                 for j in range(i + 1):
-                    out[at + triangle(i) + j] = whole[i, j]
-            at += triangle(used * width)
+                    total = (1.0 if i == j else 0.0)
+                    for m in range(i, count):
+                        total += lower[m, i] * product[m, j]
+                    inner[i, j] = inner[j, i] = total
+            inverse_root(inner, size, 1.0, root)
+            for i in range(count):
+                for m in range(size):
+                    total = 0.0
+                    for j in range(min(i, m) + 1):
+                        total += lower[i, j] * root[m, j]
+                    product[i, m] = total
+                for j in range(i + 1):
+                    total = 0.0
+                    for m in range(size):
+                        total += product[i, m] * product[j, m]
+                    out[at + triangle(i) + j] = total
+            at += triangle(count)
 
     return absorb
 
 
 @sized
 def information_kernel(known: Sizes) -> Callable[..., None]:
-    def inform(
-        sizes: Sizes,
-        first_cow: int,
-        last_cow: int,
-        tables: Tables,
-        loading: np.ndarray,
-        absorption: np.ndarray,
-        out: np.ndarray,
-    ) -> None:
+    def inform(sizes: Sizes, batches: Batches, lookups: Lookups, absorption: np.ndarray, out: np.ndarray) -> None:
         """Ψ = L′Z′MZL for the direct genetic effects, as a triangle at her node."""
-        walk, basis, precision = tables
         traits, _, absorbed_terms, terms, parities, size, _, _, _ = settle(known, sizes)
-        width, absorbed_width = traits * terms, traits * absorbed_terms
-        rows, absorbed_rows = parities * width, parities * absorbed_width
-        run_sum, cross = scratch_matrix(width, width), scratch_matrix(rows, width)
-        factor, product = scratch_matrix(rows, size), scratch_matrix(rows, size)
-        k, link = scratch_matrix(absorbed_rows, absorbed_rows), scratch_matrix(absorbed_rows, size)
-        k_link, gross, lost = (
-            scratch_matrix(absorbed_rows, size),
-            scratch_matrix(size, size),
-            scratch_matrix(size, size),
+        width, absorbed_width, like = traits * terms, traits * absorbed_terms, lookups.basis
+        most = parities * absorbed_width
+        loading, triangles = shaped(lookups.loading, (width, size)), in_lanes(absorption)
+        work = lane_scratch(like, (width + 2, traits * max(traits, terms) + 3))
+        cross, product = lane_scratch(like, (parities * width, width)), lane_scratch(like, (parities * width, size))
+        k, link, k_link = (
+            lane_scratch(like, (most, most)),
+            lane_scratch(like, (most, size)),
+            lane_scratch(like, (most, size)),
         )
-        for i in range(rows):
-            for j in range(size):
-                factor[i, j] = loading[i, j]
-        at = 0
-        for cow in range(first_cow, last_cow):
-            used = _cross_products(walk, cow, basis, precision, traits, terms, parities, run_sum, cross)
-            _times_blocks(cross, factor, parities, width, size, product)
-            multiply_transposed(factor, product, size, rows, size, gross)
-            for curve in range(parities * traits):
+        packed, at = lane_scratch(like, (triangle(size),)), 0
+        for batch in range(len(batches.node)):
+            used = _cross_products(batches, batch, lookups, traits, terms, work, cross)
+            for parity in range(used):
+                multiply(cross[parity * width :], loading[parity], width, width, size, product[parity * width :])
+            count = used * absorbed_width if len(triangles) else 0
+            for curve in range(used * traits):
                 for b in range(absorbed_terms):
                     for j in range(size):
                         link[curve * absorbed_terms + b, j] = product[curve * terms + b, j]
-            count = used * absorbed_width
-            clear_matrix(k, absorbed_rows, absorbed_rows)
-            unpack(absorption[at:], count, k)
+            unpack(triangles[at:], count, k)
             at += triangle(count)
-            multiply(k, link, absorbed_rows, absorbed_rows, size, k_link)
-            multiply_transposed(link, k_link, size, absorbed_rows, size, lost)
-            target = out[walk.cow_node[cow]]
+            multiply(k, link, count, count, size, k_link)
             for i in range(size):
                 for j in range(i + 1):
-                    target[triangle(i) + j] = gross[i, j] - lost[i, j]
+                    total = 0.0
+                    for parity in range(used):
+                        for m in range(width):
+                            total += loading[parity, m, i] * product[parity * width + m, j]
+                    for m in range(count):
+                        total -= link[m, i] * k_link[m, j]
+                    packed[triangle(i) + j] = total
+            put(rows(out, batches.node[batch]), triangle(size), packed)
 
     return inform

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rrtdm_cli.equations.absorption import NO_TRIANGLES, Triangles
 from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Tables
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.kernels.blocks import clear_matrix, triangle, unpack
+from rrtdm_cli.kernels.blocks import clear_matrix, unpack
 from rrtdm_cli.kernels.jit import Sizes, scratch, scratch_matrix, settle, shaped, sized
+from rrtdm_cli.kernels.lanes import LANES
 from rrtdm_cli.kernels.private_copies import renumber
 
 
@@ -78,7 +80,8 @@ def diagonal_shares(
     parities, width, unknowns = loading.shape
     sums = 0 if sum_of_level is None else int(sum_of_level.max(initial=0)) + 1
     shape = (sizes.traits, values.shape[1], sizes.absorbed_terms, sizes.own_parities, by_run)
-    absorption = equations.absorption if absorb else equations.no_absorption
+    if absorb:
+        equations.keep_triangles()
     add_blocks = _diagonal_kernel(shape, datum.large)
 
     def of_part(part: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -93,7 +96,8 @@ def diagonal_shares(
         links = np.empty((most, width, sizes.own_parities * sizes.traits * sizes.absorbed_terms))
         place = _Effect(values, datum.column(effect), int(datum.rows(effect).start + own.start), slot)
         work = _Work(np.full(len(level), -1, np.int32), np.empty((most, 3), np.int64), links)
-        add_blocks(*records.cows_of(part), equations.tables, absorption[part], place, work, blocks)
+        triangles = equations.triangles(part) if absorb else NO_TRIANGLES
+        add_blocks(*records.cows_of(part), equations.tables, triangles, place, work, blocks)
 
         shares = []
         for number, factor in enumerate(loading):
@@ -116,7 +120,7 @@ def _diagonal_kernel(known: Sizes) -> Callable[..., None]:
         first_cow: int,
         last_cow: int,
         tables: Tables,
-        absorption: np.ndarray,
+        triangles: Triangles,
         effect: _Effect,
         work: _Work,
         out: np.ndarray,
@@ -134,7 +138,7 @@ def _diagonal_kernel(known: Sizes) -> Callable[..., None]:
         cell, values, precision = shaped(walk.cell, (2,)), shaped(values, (terms,)), shaped(precision, (traits, traits))
         out, links = shaped(out, (width, width)), shaped(links, (width, parities * absorbed_width))
         entries = shaped(entries, (3,))
-        at = 0
+        absorption = triangles.entries
         for cow in range(first_cow, last_cow):
             count, parity = 0, 0
             for run in range(walk.cow_run[cow], walk.cow_run[cow + 1]):
@@ -167,8 +171,7 @@ def _diagonal_kernel(known: Sizes) -> Callable[..., None]:
                                         factor * z[b]
                                     )
             if len(absorption):
-                unpack(absorption[at:], (parity + 1) * absorbed_width, k)
-            at += triangle((parity + 1) * absorbed_width)
+                unpack(absorption[triangles.place[cow - first_cow] :: LANES], (parity + 1) * absorbed_width, k)
             for listed in range(count):
                 entry_of_slot[entries[listed, 0]] = -1
                 if not len(absorption):

@@ -1,6 +1,7 @@
 """The mixed model equations Cx = b of any model, applied from the records and the pedigree.
 
 C = W′MW + prior and b = W′My, where W maps the unknowns onto the records and M holds the absorbed effects.
+A product has the precision of its vector. A residual is always worked out in double precision.
 """
 
 from collections.abc import Callable
@@ -9,13 +10,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rrtdm_cli.equations.absorption import AbsorptionByPart, absorption_lengths, information_kernel
+from rrtdm_cli.equations.absorption import NO_TRIANGLES, Triangles, information_kernel, make_triangles
+from rrtdm_cli.equations.cow_batches import Batches, make_batches, record_of_slot
 from rrtdm_cli.equations.design import Design, make_design
 from rrtdm_cli.equations.genetic_prior import GeneticPrior
 from rrtdm_cli.equations.packed import Datum, Tables
-from rrtdm_cli.equations.record_pass import Kept, OwnEffects, Unknowns, record_kernel
+from rrtdm_cli.equations.record_pass import ByRecord, Unknowns, empty_slots, make_lookups, record_kernel
 from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.kernels import threads, vectors
+from rrtdm_cli.kernels.lanes import LANES
 from rrtdm_cli.machine.pages import release
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.structure import Structure
@@ -24,10 +27,9 @@ from rrtdm_cli.model.structure import Structure
 TakeResiduals = Callable[[int, np.ndarray], None]
 
 
-# Absorption's triangles take a third of the memory, so a caller that passes over the records once makes each part's
-# when it gets there. With "none" they are zeros, which holds the absorbed effects at 0.
+# Absorption's triangles take much memory, so a caller that passes over the records once makes each part's when it gets
+# there. "none" holds the absorbed effects at 0.
 Absorbing = Literal["kept", "by_part", "none"]
-Triangles = list[np.ndarray] | AbsorptionByPart
 
 
 def make_equations(
@@ -40,19 +42,29 @@ class Equations:
     """Made by `make_equations`, or from others by `varied`, and not changed afterwards."""
 
     def __init__(
-        self, structure: Structure, design: Design, datum: Datum, prior: GeneticPrior, absorbing: Absorbing | Triangles
+        self,
+        structure: Structure,
+        design: Design,
+        datum: Datum,
+        prior: GeneticPrior,
+        absorbing: Absorbing | list[Triangles],
     ) -> None:
-        """`absorbing` may be the `absorption` of other equations that have the same absorbed effects."""
+        """`absorbing` may be the `kept_triangles` of other equations that have the same absorbed effects."""
         design = design.with_marker_rows(prior.marker_rows)
         self.structure, self.design, self.datum, self.prior = structure, design, datum, prior
         self.genomic = prior if isinstance(prior, GenomicPrior) else None
         self._absorbing = absorbing if isinstance(absorbing, str) else "kept"
-        self._absorption = None if isinstance(absorbing, str) else absorbing
+        self._triangles = None if isinstance(absorbing, str) else absorbing
+        self._single_triangles: list[np.ndarray] | None = None
+        self._batches: dict[int, Batches] = {}
         sizes, records = design.sizes, datum.records
         self.tables = Tables(records.walk, design.basis, design.precision)
         self.direct_loading = design.on_basis(structure.direct, sizes.own_parities, sizes.own_terms, sizes.genetic)
         self.absorbed_loading = design.on_basis(structure.absorbed, sizes.own_parities, sizes.own_terms, sizes.absorbed)
-        self.no_absorption = [np.empty(0) for _ in records.parts]
+        self._lookups = {
+            np.dtype(kind): make_lookups(design.basis, design.precision, self.direct_loading, kind)
+            for kind in (np.float32, np.float64)
+        }
         self.most_records_a_cow = records.most_records_a_cow
 
         self._halos = [(block, datum.halo(block.effects)) for block in (design.genetic, *design.blocks)]
@@ -63,13 +75,19 @@ class Equations:
 
         self._pass = record_kernel(sizes, datum.large)
         self._copy_loadings = {effect: copy_loading(design, datum, effect) for effect in structure.shared}
-        self._copies_in, self._copies_out = self._empty_copies(), self._empty_copies()
+        self._copies_in, self._copies_out = self._empty_copies(np.float64), self._empty_copies(np.float64)
 
     def varied(self, **changes: Any) -> "Equations":
         """With another `structure`, `design`, `datum`, `prior` or `absorbing`."""
         own: dict[str, Any] = {name: getattr(self, name) for name in ("structure", "design", "datum", "prior")}
         own.update({"absorbing": self._absorbing}, **changes)
-        return Equations(**own)
+        other = Equations(**own)
+        if (
+            other.datum.records is self.datum.records
+            and other.design.sizes.own_parities == self.design.sizes.own_parities
+        ):
+            other._batches = self._batches
+        return other
 
     def without_groups(self) -> "Equations":
         """The groups stay as nodes, but are nobody's parents."""
@@ -86,13 +104,13 @@ class Equations:
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
         """out = Cx. Returns x′Cx."""
-        energy = self._prior(x, out) + self._add_records(x, out, np.empty((0, self.design.sizes.traits)))
+        energy = self._prior(x, out) + self._add_records(x, out)
         return self.datum.ranks.sum(energy)
 
     def multiply_records(self, x: np.ndarray, out: np.ndarray) -> None:
         """out = W′MWx, without the priors, in a single process."""
         vectors.clear(out)
-        self._add_records(x, out, np.empty((0, self.design.sizes.traits)))
+        self._add_records(x, out)
 
     def residual(
         self,
@@ -123,9 +141,9 @@ class Equations:
         loading = flat_loading(self.absorbed_loading)
         return own_sums.reshape(len(own_sums), len(loading)) @ loading
 
-    def right_hand_side_norm(self, values: np.ndarray | None = None) -> float:
+    def right_hand_side_norm(self, values: np.ndarray | None = None, dtype: Any = float) -> float:
         """‖W′R⁻¹y‖ of the equations as the textbook writes them: in the user's scale, with nothing absorbed."""
-        own_sums, zeros, out = self.empty_own_sums(), np.zeros(len(self)), np.zeros(len(self))
+        own_sums, zeros, out = self.empty_own_sums(), np.zeros(len(self), dtype), np.zeros(len(self), dtype)
         self._add_records(zeros, out, self.datum.records.values if values is None else values, own_sums, absorb=False)
         weights = self.scale_weights(self.structure.absorbed)
         absorbed = threads.each(
@@ -137,7 +155,7 @@ class Equations:
     def residual_norm(self, residual: np.ndarray) -> float:
         """In the user's scale."""
         blocks = (self.design.genetic if self.datum.ranks.rank else self.design.related, *self.design.blocks)
-        squares = (vectors.column_squares(block.of(residual)) @ self.scale_weights(block.effects) for block in blocks)
+        squares = (vectors.weighted_squares(block.of(residual), self.scale_weights(block.effects)) for block in blocks)
         return float(np.sqrt(self.datum.ranks.sum(sum(squares))))
 
     def scale_weights(self, effects: tuple[str, ...]) -> np.ndarray:
@@ -148,37 +166,66 @@ class Equations:
 
     def direct_information(self, out: np.ndarray) -> None:
         """Each cow's diagonal block of W′MW for her direct genetic effects, as a triangle in her node's row."""
-        records, inform = self.datum.records, information_kernel(self.design.sizes, self.datum.large)
-        loading, absorption = flat_loading(self.direct_loading), self.absorption
+        inform, lookups = information_kernel(self.design.sizes, self.datum.large), self._lookups[np.dtype(float)]
         threads.each(
-            lambda part: inform(*records.cows_of(part), self.tables, loading, absorption[part], out),
-            records.parts,
+            lambda part: inform(self._batches_of(part), lookups, self.triangles(part).entries, out),
+            self.datum.records.parts,
         )
 
-    @property
-    def absorption(self) -> Triangles:
-        """Each part's triangles K. Fetch it before the threads start, so that it is made once and by all of them."""
-        if self._absorption is None:
-            records, sizes, effects = self.datum.records, self.design.sizes, self.structure.absorbed
-            if self._absorbing == "none" or not sizes.absorbed:
-                return [np.zeros(length) for length in absorption_lengths(records, sizes)]
-            loading = flat_loading(
-                self.design.on_basis(effects, sizes.own_parities, sizes.absorbed_terms, sizes.absorbed)
+    def triangles(self, part: int) -> Triangles:
+        """The part's K, which is made anew unless it is kept."""
+        sizes = self.design.sizes
+        if self._triangles is not None:
+            return self._triangles[part]
+        if self._absorbing == "none" or not sizes.absorbed:
+            return NO_TRIANGLES
+        on_terms = self.design.on_basis(
+            self.structure.absorbed, sizes.own_parities, sizes.absorbed_terms, sizes.absorbed
+        )
+        lookups = self._lookups[np.dtype(float)]
+        return make_triangles(self._batches_of(part), sizes, lookups, flat_loading(on_terms), self.datum.large)
+
+    def kept_triangles(self) -> list[Triangles]:
+        """Call it before the threads start, so that they are made once and by all of them."""
+        if self._triangles is None:
+            self._single_triangles = None
+            self._triangles = threads.each(self.triangles, self.datum.records.parts)
+        return self._triangles
+
+    def keep_triangles(self) -> None:
+        """Unless these equations make them part by part."""
+        if self._absorbing == "kept":
+            self.kept_triangles()
+
+    def release_triangles(self) -> None:
+        """They are made again if they are needed."""
+        self._triangles = self._single_triangles = None
+
+    def release_records(self) -> None:
+        """All that has been made of them; it too is made again if it is needed."""
+        self.release_triangles()
+        self._batches.clear()
+
+    def _batches_of(self, part: int) -> Batches:
+        if part not in self._batches:
+            self._batches[part] = make_batches(self.datum.records, part, self.design.sizes.own_parities)
+        return self._batches[part]
+
+    def _absorption_for(self, x: np.ndarray, single: bool) -> Callable[[int], np.ndarray]:
+        """Between products in single precision, the few residuals are not worth the memory of keeping theirs."""
+        if single:
+            self._single_triangles = self._single_triangles or threads.each(
+                lambda part: self.triangles(part).entries.astype(np.float32), self.datum.records.parts
             )
-            by_part = AbsorptionByPart(records, sizes, self.tables, loading, self.datum.large)
-            if self._absorbing == "by_part":
-                return by_part
-            self._absorption = by_part.of_all_parts()
-        return self._absorption
+            return self._single_triangles.__getitem__
+        if x.dtype == float:
+            self.keep_triangles()
+        return lambda part: self.triangles(part).entries
 
-    def release_absorption(self) -> None:
-        """It is made again if it is needed."""
-        self._absorption = None
-
-    def _empty_copies(self) -> tuple[np.ndarray, np.ndarray]:
+    def _empty_copies(self, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
         traits, terms = self.design.sizes[:2]
         run, record = (sum(map(len, kind.values())) for kind in (self.datum.run_effects, self.datum.record_effects))
-        return np.zeros((run, traits * terms)), np.zeros((record, traits))
+        return np.zeros((run, traits * terms), dtype), np.zeros((record, traits), dtype)
 
     def _prior(self, x: np.ndarray, out: np.ndarray) -> float:
         """It starts every product, so it also fetches the ghosts of x."""
@@ -200,17 +247,19 @@ class Equations:
         self,
         x: np.ndarray,
         out: np.ndarray,
-        values: np.ndarray,
+        values: np.ndarray | None = None,
         own_sums: np.ndarray | None = None,
         take: TakeResiduals | None = None,
         absorb: bool = True,
     ) -> float:
+        """A product has no `values`. Empty ones stand for y = 0."""
         datum, design, records = self.datum, self.design, self.datum.records
+        if self._copies_in[0].dtype != x.dtype:
+            self._copies_in = self._empty_copies(x.dtype)
         unknowns = Unknowns(design.genetic.of(x), *self._copies_in)
         sums = Unknowns(design.genetic.of(out), *self._copies_out)
-        own = np.empty((0, 0, 0)) if own_sums is None else own_sums
-
-        absorption = self.absorption if absorb else self.no_absorption
+        dtype, nothing = x.dtype if values is None else np.dtype(float), np.empty((0, design.sizes.traits))
+        absorption = self._absorption_for(x, dtype == np.float32) if absorb else lambda _: NO_TRIANGLES.entries
 
         def of_effect(copies: Unknowns, effect: str) -> np.ndarray:
             return (copies.run if effect in datum.run_effects else copies.record)[datum.rows(effect)]
@@ -229,11 +278,18 @@ class Equations:
         def pass_over(part: int) -> float:
             for copies, block, loading, copies_in, _ in shared:
                 copies.fill(part, block.of(x), loading, copies_in)
-            rows = len(values[records.records_of(part)]) if take else self.most_records_a_cow
-            weighted = np.empty((rows, design.sizes.traits))
-            cows, kept = OwnEffects(self.direct_loading, absorption[part]), Kept(weighted, take is not None, own)
-            energy = self._pass(*records.cows_of(part), self.tables, cows, values, unknowns, sums, kept)
-            release(values[records.records_of(part)])  # the rounds do without them
+            batches, own = self._batches_of(part), records.records_of(part)
+            y, weighted = (
+                nothing if values is None else values[own],
+                np.empty((own.stop - own.start if take else 0, design.sizes.traits)),
+            )
+            record = record_of_slot(records, part, batches) if len(y) or take else np.empty((0, LANES), np.int32)
+            of_cows = (
+                nothing if own_sums is None else own_sums.reshape(len(own_sums), -1)[slice(*records.cows_of(part))]
+            )
+            by_record, slots = ByRecord(record, y, weighted, of_cows), empty_slots(batches, design.sizes, dtype)
+            energy = self._pass(batches, self._lookups[dtype], absorption(part), unknowns, sums, by_record, slots)
+            release(y)  # the rounds do without them
             if take:
                 take(part, np.negative(weighted, out=weighted))
             return float(energy)

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rrtdm_cli.equations.absorption import Triangles
 from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.operator import Equations, copy_loading
 from rrtdm_cli.equations.packed import Tables
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.kernels.blocks import clear_matrix, triangle, unpack
+from rrtdm_cli.kernels.blocks import clear_matrix, unpack
 from rrtdm_cli.kernels.jit import Sizes, inline, scratch, scratch_matrix, settle, shaped, sized
+from rrtdm_cli.kernels.lanes import LANES
 
 _MOST_PIECES = 8  # each has a matrix of its own
 
@@ -90,7 +92,8 @@ def _records_part(
     direct = design.on_basis(equations.structure.direct, sizes.own_parities, sizes.terms, sizes.genetic)
     first, parities, direct_width = add_map(design.genetic, direct, sizes.run_effects)
     node_column = (first + sums[design.genetic] * (parities * direct_width)).astype(np.int32)
-    add_cows, absorption = _projection_kernel(sizes, datum.large), equations.absorption
+    add_cows = _projection_kernel(sizes, datum.large)
+    equations.keep_triangles()
     most = min(columns, equations.most_records_a_cow * (positions.size + sizes.traits * sizes.record_effects))
 
     def of_parts(parts: np.ndarray) -> np.ndarray:
@@ -100,7 +103,7 @@ def _records_part(
         work = _Work(np.full(columns, -1, np.int32), np.empty(most, np.int32), links, np.empty(most), run_uses)
         layout = _Layout(run_column, record_column, node_column, direct_width, positions)
         for part in parts:
-            add_cows(*records.cows_of(part), equations.tables, absorption[part], layout, work, half)
+            add_cows(*records.cows_of(part), equations.tables, equations.triangles(part), layout, work, half)
         return half
 
     pieces = min(len(records.parts), _MOST_PIECES)
@@ -138,7 +141,7 @@ def _projection_kernel(known: Sizes) -> Callable[..., None]:
         first_cow: int,
         last_cow: int,
         tables: Tables,
-        absorption: np.ndarray,
+        triangles: Triangles,
         layout: _Layout,
         work: _Work,
         half: np.ndarray,
@@ -154,7 +157,7 @@ def _projection_kernel(known: Sizes) -> Callable[..., None]:
         k_v = scratch(rows)
         cell, basis, precision = shaped(walk.cell, (2,)), shaped(basis, (terms,)), shaped(precision, (traits, traits))
         run_uses, positions = shaped(run_uses, (3,)), shaped(positions, (width,))
-        at = 0
+        absorption = triangles.entries
         for cow in range(first_cow, last_cow):
             count, parity = 0, 0
             for run in range(walk.cow_run[cow], walk.cow_run[cow + 1]):
@@ -214,10 +217,9 @@ def _projection_kernel(known: Sizes) -> Callable[..., None]:
                         for b in range(absorbed_terms):
                             own_links[s * absorbed_terms + b, run_uses[a, 2]] += term_cross[s * terms + b]
 
-            if (parity + 1) * absorbed_width < rows:
-                clear_matrix(k, rows, rows)
-            unpack(absorption[at:], (parity + 1) * absorbed_width, k)
-            at += triangle((parity + 1) * absorbed_width)
+            clear_matrix(k, rows, rows)
+            if len(absorption):
+                unpack(absorption[triangles.place[cow - first_cow] :: LANES], (parity + 1) * absorbed_width, k)
             for a in range(count):
                 use_of_column[used[a]] = -1
                 for j in range(rows):

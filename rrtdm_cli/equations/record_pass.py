@@ -1,15 +1,42 @@
-"""The pass over the records that every round makes."""
+"""The pass over the records that every round makes, for eight cows at a time and in the precision of its tables."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from rrtdm_cli.equations.packed import Tables
+from rrtdm_cli.equations.cow_batches import Batches
+from rrtdm_cli.equations.design import CowSizes
 from rrtdm_cli.kernels.blocks import clear, triangle
-from rrtdm_cli.kernels.jit import Sizes, prefetch, scratch, settle, shaped, sized
+from rrtdm_cli.kernels.jit import Sizes, settle, shaped, sized
+from rrtdm_cli.kernels.lanes import (
+    LANES,
+    add_to,
+    fetch_ahead,
+    gather,
+    gather_and_add,
+    in_lanes,
+    lane_scratch,
+    put,
+    rows,
+    rows_or,
+    spare_rows,
+    total_of,
+)
 
-_AHEAD = 6  # cows
+_AHEAD = 2  # batches
+
+
+class Lookups(NamedTuple):
+    basis: np.ndarray  # (points, terms), padded to a multiple of four columns, which are read together
+    precision: np.ndarray  # (classes + 1, traits × traits): R⁻¹, and then zeros
+    loading: np.ndarray  # from a cow's genetic unknowns to her curves
+
+
+def make_lookups(basis: np.ndarray, precision: np.ndarray, loading: np.ndarray, dtype: type) -> Lookups:
+    basis = np.pad(basis, [(0, 0), (0, -basis.shape[1] % 4)])
+    precision = np.pad(precision.reshape(len(precision), -1), [(0, 1), (0, 0)])
+    return Lookups(*(np.ascontiguousarray(table, dtype) for table in (basis, precision, loading)))
 
 
 class Unknowns(NamedTuple):
@@ -20,157 +47,146 @@ class Unknowns(NamedTuple):
     record: np.ndarray  # (copies, traits)
 
 
-class OwnEffects(NamedTuple):
-    """What each cow brings to her records."""
+class ByRecord(NamedTuple):
+    """A part's share of what a product does without. Each may be empty."""
 
-    loading: np.ndarray  # from her genetic unknowns to her curves
-    absorption: np.ndarray
+    record: np.ndarray  # `record_of_slot`, for the next two
+    values: np.ndarray  # y
+    weighted: np.ndarray  # takes Mu
+    own_sums: np.ndarray  # (cows, parities × traits × terms): takes each cow's Z′Mu
 
 
-class Kept(NamedTuple):
-    """What a pass leaves beside its sums."""
-
-    weighted: np.ndarray
-    keep: bool
-    own_sums: np.ndarray
+def empty_slots(batches: Batches, sizes: CowSizes, dtype: np.dtype) -> np.ndarray:
+    """Room for a batch's terms, weights and u between its two halves."""
+    return np.empty((batches.most_slots, sizes.terms + 3 + sizes.traits * (sizes.traits + 1), LANES), dtype)
 
 
 @sized
 def record_kernel(known: Sizes) -> Callable[..., float]:
     def pass_over_records(
         sizes: Sizes,
-        first_cow: int,
-        last_cow: int,
-        tables: Tables,
-        cows: OwnEffects,
-        values: np.ndarray,
+        batches: Batches,
+        lookups: Lookups,
+        absorption: np.ndarray,
         x: Unknowns,
         out: Unknowns,
-        kept: Kept,
+        by_record: ByRecord,
+        slots: np.ndarray,
     ) -> float:
-        """With u = Wx − y, add W′Mu to `out` and return u′Mu.
-
-        Empty `values` stand for y = 0, and an empty `absorption` for M = R⁻¹. `weighted` takes Mu: that of all these
-        cows' records if `keep`, or else of one cow after another. `own_sums`, unless empty, takes each cow's Z′Mu.
-        """
-        walk, basis, precision = tables
-        loading, absorption = cows
-        weighted, keep, own_sums = kept
+        """With u = Wx − y, add W′Mu to `out` and return u′Mu. An empty `absorption` stands for M = R⁻¹."""
+        record, values, weighted, own_sums = by_record
         traits, terms, absorbed_terms, own_terms, parities, size, _, run_effects, record_effects = settle(known, sizes)
-        width, absorbed_width = traits * terms, traits * absorbed_terms
-        animal, animal_sum = scratch(size), scratch(size)
-        curve, curve_sum = scratch(width), scratch(width)
-        u, own, own_sum = scratch(traits), scratch(absorbed_width), scratch(absorbed_width)
-        gathered, absorbed = scratch(parities * absorbed_width), scratch(parities * absorbed_width)
+        width, absorbed_width, own_width = traits * terms, traits * absorbed_terms, traits * own_terms
+        padded, first_u = (terms + 3) & -4, terms + traits * traits
+        basis, precision = shaped(lookups.basis, (padded,)), shaped(lookups.precision, (traits * traits,))
+        animal, curve = lane_scratch(basis, (size,)), lane_scratch(basis, (width,))
+        u, mu, energy = lane_scratch(basis, (traits,)), lane_scratch(basis, (traits,)), lane_scratch(basis, (1,))
+        own, on_own = lane_scratch(basis, (absorbed_width,)), lane_scratch(basis, (parities * own_width,))
+        gathered = lane_scratch(basis, (parities * absorbed_width,))
+        absorbed = lane_scratch(basis, (parities * absorbed_width,))
+        no_values, unwanted = spare_rows(values, traits), spare_rows(weighted, traits)
         genetic, genetic_out = shaped(x.genetic, (size,)), shaped(out.genetic, (size,))
         run_in, run_out = shaped(x.run, (width,)), shaped(out.run, (width,))
         record_in, record_out = shaped(x.record, (traits,)), shaped(out.record, (traits,))
-        run_copy, record_copy = shaped(walk.run_copy, (run_effects,)), shaped(walk.record_copy, (record_effects,))
-        cell, bases, precisions = shaped(walk.cell, (2,)), shaped(basis, (terms,)), shaped(precision, (traits, traits))
-        loadings, mu = shaped(loading, (traits * own_terms, size)), shaped(weighted, (traits,))
-        origin = walk.run_record[walk.cow_run[first_cow]]
-        energy, at = 0.0, 0
-        for cow in range(first_cow, last_cow):
-            node, first_run, last_run = np.uint32(walk.cow_node[cow]), walk.cow_run[cow], walk.cow_run[cow + 1]
-            if cow + _AHEAD < last_cow:
-                prefetch(genetic, walk.cow_node[cow + _AHEAD])
-                prefetch(genetic_out, walk.cow_node[cow + _AHEAD])
-            if not keep:
-                origin = walk.run_record[first_run]
-            for j in range(size):
-                animal[j], animal_sum[j] = genetic[node, j], 0.0
+        loading, held = shaped(lookups.loading, (own_width, size)), shaped(in_lanes(slots), (first_u + traits + 3,))
+        run_copy = shaped(batches.run_copy, (run_effects, LANES))
+        record_copy = shaped(batches.record_copy, (record_effects, LANES))
+        point, residual_class = shaped(batches.point, (LANES,)), shaped(batches.residual_class, (LANES,))
+        node, triangles, whole_energy, at = shaped(batches.node, (LANES,)), in_lanes(absorption), 0.0, 0
+        for batch in range(len(node)):
+            first_step, last_step = batches.first_step[batch], batches.first_step[batch + 1]
+            origin, coming = batches.first_slot[first_step], node[min(batch + _AHEAD, len(node) - 1)]
+            for column in (0, size - 1):
+                fetch_ahead(rows(genetic, coming), column)
+                fetch_ahead(rows(genetic_out, coming), column)
+            gather(rows(genetic, node[batch]), size, animal)
             clear(gathered, parities * absorbed_width)
             clear(absorbed, parities * absorbed_width)
+            clear(on_own, parities * own_width)
 
-            # R⁻¹u, and Z′R⁻¹u on the absorbed terms.
-            parity = 0
-            for run in range(first_run, last_run):
-                parity = min(int(walk.run_parity[run]), parities - 1)
+            # u, and Z′R⁻¹u on the absorbed terms.
+            for step in range(first_step, last_step):
+                parity = int(batches.parity[step])
                 clear(curve, width)
                 for t in range(traits):
                     for b in range(own_terms):
-                        total, row = 0.0, loadings[parity, t * own_terms + b]
                         for j in range(size):
-                            total += row[j] * animal[j]
-                        curve[t * terms + b] = total
+                            curve[t * terms + b] += loading[parity, t * own_terms + b, j] * animal[j]
                 for effect in range(run_effects):
-                    copy = np.uint32(run_copy[run, effect])
-                    for i in range(width):
-                        curve[i] += run_in[copy, i]
-                clear(own_sum, absorbed_width)
-                for place in range(walk.run_record[run], walk.run_record[run + 1]):
-                    record, row_of_mu = np.uint64(place), np.uint64(place - origin)
-                    z, weight = bases[cell[record, 0]], precisions[cell[record, 1]]
+                    gather_and_add(rows(run_in, run_copy[step, effect]), width, curve)
+                clear(own, absorbed_width)
+                for place in range(batches.first_slot[step], batches.first_slot[step + 1]):
+                    slot, kept = np.uint64(place), held[np.uint64(place - origin)]
+                    gather(rows(basis, point[slot]), padded, kept)
+                    gather(rows(precision, residual_class[slot]), traits * traits, kept[terms:])
+                    clear(u, traits)
+                    if len(values):
+                        gather(rows_or(values, record[slot], no_values), traits, u)
+                        for t in range(traits):
+                            u[t] *= -1.0
+                    for effect in range(record_effects):
+                        gather_and_add(rows(record_in, record_copy[slot, effect]), traits, u)
                     for t in range(traits):
-                        total = -values[record, t] if len(values) else 0.0
-                        for effect in range(record_effects):
-                            total += record_in[np.uint32(record_copy[record, effect]), t]
                         for b in range(terms):
-                            total += z[b] * curve[t * terms + b]
-                        u[t] = total
+                            u[t] += kept[b] * curve[t * terms + b]
                     for t in range(traits):
                         total = 0.0
                         for s in range(traits):
-                            total += weight[t, s] * u[s]
-                        mu[row_of_mu, t] = total
-                        energy += total * u[t]
+                            total += kept[terms + t * traits + s] * u[s]
                         for b in range(absorbed_terms):
-                            own_sum[t * absorbed_terms + b] += z[b] * total
+                            own[t * absorbed_terms + b] += kept[b] * total
+                        kept[first_u + t] = u[t]
                 for i in range(absorbed_width):
-                    gathered[parity * absorbed_width + i] += own_sum[i]
+                    gathered[parity * absorbed_width + i] += own[i]
 
             # The absorbed effects: K Z′R⁻¹u.
-            if len(absorption):
-                k = absorption[at:]
-                at += triangle((parity + 1) * absorbed_width)
-                for block in range(parities):
-                    if block <= parity:
-                        for row_of_block in range(absorbed_width):
-                            i = block * absorbed_width + row_of_block
-                            total = k[triangle(i) + i] * gathered[i]
-                            for j in range(i):
-                                total += k[triangle(i) + j] * gathered[j]
-                                absorbed[j] += k[triangle(i) + j] * gathered[i]
-                            absorbed[i] += total
+            if len(triangles):
+                k, used = triangles[at:], int(batches.parity[last_step - 1]) + 1
+                at += triangle(used * absorbed_width)
                 for i in range(parities * absorbed_width):
-                    energy -= absorbed[i] * gathered[i]
+                    if i < used * absorbed_width:
+                        total = k[triangle(i) + i] * gathered[i]
+                        for j in range(i):
+                            total += k[triangle(i) + j] * gathered[j]
+                            absorbed[j] += k[triangle(i) + j] * gathered[i]
+                        absorbed[i] += total
 
             # Mu, and its sums for every effect.
-            for run in range(first_run, last_run):
-                parity = min(int(walk.run_parity[run]), parities - 1)
+            energy[0] = 0.0
+            clear(animal, size)
+            for step in range(first_step, last_step):
+                parity = int(batches.parity[step])
                 for i in range(absorbed_width):
                     own[i] = absorbed[parity * absorbed_width + i]
-                clear(curve_sum, width)
-                for place in range(walk.run_record[run], walk.run_record[run + 1]):
-                    record, row_of_mu = np.uint64(place), np.uint64(place - origin)
-                    z, weight = bases[cell[record, 0]], precisions[cell[record, 1]]
+                clear(curve, width)
+                for place in range(batches.first_slot[step], batches.first_slot[step + 1]):
+                    slot, kept = np.uint64(place), held[np.uint64(place - origin)]
                     for t in range(traits):
-                        total = 0.0
+                        u[t] = kept[first_u + t]
                         for b in range(absorbed_terms):
-                            total += z[b] * own[t * absorbed_terms + b]
-                        u[t] = total
+                            u[t] -= kept[b] * own[t * absorbed_terms + b]
                     for t in range(traits):
-                        total = mu[row_of_mu, t]
+                        mu[t] = 0.0
                         for s in range(traits):
-                            total -= weight[t, s] * u[s]
+                            mu[t] += kept[terms + t * traits + s] * u[s]
                         for b in range(terms):
-                            curve_sum[t * terms + b] += z[b] * total
-                        mu[row_of_mu, t] = total
-                        for effect in range(record_effects):
-                            record_out[np.uint32(record_copy[record, effect]), t] += total
+                            curve[t * terms + b] += kept[b] * mu[t]
+                        energy[0] += mu[t] * kept[first_u + t]
+                    for effect in range(record_effects):
+                        add_to(rows(record_out, record_copy[slot, effect]), traits, mu)
+                    if len(weighted):
+                        put(rows_or(weighted, record[slot], unwanted), traits, mu)
                 for effect in range(run_effects):
-                    copy = np.uint32(run_copy[run, effect])
-                    for i in range(width):
-                        run_out[copy, i] += curve_sum[i]
+                    add_to(rows(run_out, run_copy[step, effect]), width, curve)
                 for t in range(traits):
                     for b in range(own_terms):
-                        total, row = curve_sum[t * terms + b], loadings[parity, t * own_terms + b]
                         for j in range(size):
-                            animal_sum[j] += row[j] * total
-                        if len(own_sums):
-                            own_sums[cow, parity, t * own_terms + b] += total
-            for j in range(size):
-                genetic_out[node, j] += animal_sum[j]
-        return energy
+                            animal[j] += loading[parity, t * own_terms + b, j] * curve[t * terms + b]
+                        on_own[parity * own_width + t * own_terms + b] += curve[t * terms + b]
+            add_to(rows(genetic_out, node[batch]), size, animal)
+            if len(own_sums):
+                add_to(rows(own_sums, batches.cow[batch]), parities * own_width, on_own)
+            whole_energy += total_of(energy[0])
+        return whole_energy
 
     return pass_over_records

@@ -88,7 +88,9 @@ def settle(known: Sizes, sizes: Sizes) -> Sizes:
 def _stack_array(context: Any, builder: Any, signature: Any, shape: list[Any]) -> Any:
     item = context.get_constant(types.intp, 8)
     strides = [item] if len(shape) == 1 else [builder.mul(shape[1], item), item]
-    data = builder.alloca(context.get_value_type(types.float64), size=functools.reduce(builder.mul, shape))
+    data = builder.alloca(
+        context.get_value_type(signature.return_type.dtype), size=functools.reduce(builder.mul, shape)
+    )
     array = context.make_array(signature.return_type)(context, builder)
     context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=item, meminfo=None)
     return array._getvalue()
@@ -98,6 +100,10 @@ def _scratch(_typing_context: Any, count: Any) -> Any:
     return types.float64[::1](types.intp), _stack_array
 
 
+def _scratch_numbers(_typing_context: Any, count: Any) -> Any:
+    return types.int64[::1](types.intp), _stack_array
+
+
 def _scratch_matrix(_typing_context: Any, rows: Any, columns: Any) -> Any:
     return types.float64[:, ::1](types.intp, types.intp), _stack_array
 
@@ -105,6 +111,7 @@ def _scratch_matrix(_typing_context: Any, rows: Any, columns: Any) -> Any:
 # Uninitialised doubles on the stack; with constant sizes they can live in registers. Call these at the top of a
 # kernel, never in a loop, and never with a size that grows with the data.
 scratch: Callable[[int], Any] = intrinsic(_scratch)
+scratch_numbers: Callable[[int], Any] = intrinsic(_scratch_numbers)  # whole ones
 scratch_matrix: Callable[[int, int], Any] = intrinsic(_scratch_matrix)
 
 

@@ -5,6 +5,8 @@ import numpy as np
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.jit import hot_kernel
 
+_REPEATS = 128  # rows that are taken as one, for longer loops
+
 
 def pieces(length: int, width: int = 1) -> list[slice]:
     """Rows of `width` doubles, in pieces that are worth a hand-over to another thread."""
@@ -37,13 +39,10 @@ def scale_and_add(x: np.ndarray, factor: float, y: np.ndarray) -> None:
     threads.each(lambda piece: _combine(factor, x[piece], 1.0, y[piece]), pieces(len(x)))
 
 
-def column_squares(rows: np.ndarray) -> np.ndarray:
-    def squares(piece: slice) -> np.ndarray:
-        out = np.zeros(rows.shape[1])
-        _column_squares(rows[piece], out)
-        return out
-
-    return np.sum(threads.each(squares, pieces(*rows.shape)), axis=0)
+def weighted_squares(rows: np.ndarray, weights: np.ndarray) -> float:
+    """The sum of all squares, each with its column's weight."""
+    repeated = np.tile(weights, _REPEATS)
+    return float(sum(threads.each(lambda piece: _weighted_squares(rows[piece].ravel(), repeated), pieces(*rows.shape))))
 
 
 @hot_kernel
@@ -55,13 +54,13 @@ def _dot(x: np.ndarray, y: np.ndarray) -> float:
 
 
 @hot_kernel
-def _column_squares(rows: np.ndarray, out: np.ndarray) -> None:
-    if len(out) == 1:
-        out[0] = _dot(rows[:, 0], rows[:, 0])
-        return
-    for i in range(len(rows)):
-        for j in range(len(out)):
-            out[j] += rows[i, j] * rows[i, j]
+def _weighted_squares(x: np.ndarray, weights: np.ndarray) -> float:
+    total = 0.0
+    for first in range(0, len(x), max(len(weights), 1)):
+        stretch = x[first : first + len(weights)]
+        for i in range(len(stretch)):
+            total += weights[i] * stretch[i] * stretch[i]
+    return total
 
 
 @hot_kernel

@@ -1,6 +1,5 @@
 """Give the memory under parts of large arrays back to the system."""
 
-import ctypes
 import mmap
 from typing import Any
 
@@ -15,11 +14,3 @@ def release(stretch: np.ndarray) -> None:
     if isinstance(owner, mmap.mmap) and stretch.nbytes >= 1 << 20:
         offset = stretch.ctypes.data - np.frombuffer(owner, np.uint8).ctypes.data
         owner.madvise(mmap.MADV_DONTNEED, offset - offset % mmap.PAGESIZE, stretch.nbytes)
-
-
-def discard(stretch: np.ndarray) -> None:
-    """Give back the memory under a contiguous stretch that will not be read again. Its values are lost."""
-    skipped = -stretch.ctypes.data % mmap.PAGESIZE
-    if (length := (stretch.nbytes - skipped) // mmap.PAGESIZE * mmap.PAGESIZE) > 0:
-        start = ctypes.c_void_p(stretch.ctypes.data + skipped)
-        ctypes.CDLL(None).madvise(start, ctypes.c_size_t(length), mmap.MADV_DONTNEED)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from rrtdm_cli.kernels import threads
+from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.kernels.jit import Sizes, hot_kernel, prefetch, scratch, settle, shaped, sized
 from rrtdm_cli.pedigree.families import Families
 from rrtdm_cli.pedigree.inheritance import add_parent_averages, inherit
@@ -43,9 +43,11 @@ class PedigreePrior:
     def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
         families, copies, product = self.families, self.copies(x.shape[1]), _product(x.shape[1:], self.large)
         arrays = (families.parents, families.outlets, self.precision, x, out)
-        energy = product(0, families.core, *arrays, out)
-        energy += sum(threads.each(lambda part: product(*part, *arrays, copies), families.parts))
-        families.copies.collect(copies, out)
+        core = np.zeros((families.core, x.shape[1]))  # sums over many progeny need double precision
+        stretches = [(0, families.core, core), *((*part, copies) for part in families.parts)]
+        energy = sum(threads.each(lambda one: product(one[0], one[1], *arrays, one[2]), stretches))
+        families.copies.collect(copies, core)
+        vectors.add_multiple(out[: len(core)].reshape(-1), 1.0, core.reshape(-1))
         return float(energy)
 
     def cross_products(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -147,10 +149,12 @@ def _product(known: Sizes) -> Callable[..., float]:
                 out[node, j] = m[j]
             for side in range(2):
                 parent, outlet = parents[node, side], outlets[node, side]
-                if parent >= 0:
-                    target = copies[outlet] if outlet >= 0 else out[parent]
+                if outlet >= 0:
                     for j in range(size):
-                        target[j] -= 0.5 * m[j]
+                        copies[outlet, j] -= 0.5 * m[j]
+                elif parent >= 0:
+                    for j in range(size):
+                        out[parent, j] -= 0.5 * m[j]
         energy = 0.0
         for j in range(size):
             energy += squares[j]

@@ -2,17 +2,23 @@
 
 import numpy as np
 
-from rrtdm_cli.equations.absorption import absorption_lengths
+from rrtdm_cli.equations.absorption import absorption_entries
 from rrtdm_cli.equations.design import Design
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Datum
 from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.genomics.marker_spectra import block_spans
+from rrtdm_cli.model.schema.solver import Solver
 from rrtdm_cli.solvers.preconditioner.level_sums import most_sums
 from rrtdm_cli.solvers.stationary.relaxation import REMEMBERED
 
 _VECTORS = 4  # the solution, the residual, the direction and one to work in
 _COMPILER = 150_000_000
+
+
+def starts_in_single(datum: Datum, solver: Solver) -> bool:
+    """Small data have nothing to gain, and a `tolerance` may be finer than single precision."""
+    return datum.large and solver.method == "pcg" and solver.tolerance is None
 
 
 def solver_bytes(equations: Equations) -> int:
@@ -24,7 +30,7 @@ def pedigree_model_bytes(design: Design, datum: Datum) -> int:
     sizes, families = design.sizes, datum.families
     arrays = [*vars(datum.records).values(), *vars(families).values()]
     mapped = sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
-    doubles = _VECTORS * design.length + sum(absorption_lengths(datum.records, sizes))
+    doubles = _VECTORS * design.length + absorption_entries(datum.records, sizes)
     doubles += sum(3 * len(copies) * sizes.traits * sizes.terms for copies in datum.run_effects.values())
     doubles += sum(3 * len(copies) * sizes.traits for copies in datum.record_effects.values())
     doubles += sum(block.levels * (block.size**2 + 3) for block in design.blocks)
@@ -48,8 +54,6 @@ def relaxation_bytes(design: Design, datum: Datum, accelerate: bool) -> int:
     """What Gauss-Seidel or the two steps take beyond that."""
     sizes, nodes = design.sizes, len(datum.families)
     own = len(datum.records.cow_node) * (3 * sizes.absorbed + sizes.own_parities * sizes.traits * sizes.own_terms)
-    doubles = (
-        _VECTORS * design.length + own + max(datum.records.values.size, sum(absorption_lengths(datum.records, sizes)))
-    )
+    doubles = _VECTORS * design.length + own + max(datum.records.values.size, absorption_entries(datum.records, sizes))
     doubles += 4 * REMEMBERED * design.length * accelerate
     return 8 * doubles + nodes * (2 * sizes.genetic * (sizes.genetic + 1) + 100)

@@ -1,6 +1,6 @@
 """The equations with their preconditioner and one right-hand side."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -15,10 +15,13 @@ class Precondition(Protocol):
 class RecordSystem:
     """For the records' own values, unless others are given in their order."""
 
-    def __init__(self, equations: Equations, preconditioner: Precondition, values: np.ndarray | None = None) -> None:
+    def __init__(
+        self, equations: Equations, preconditioner: Precondition, values: np.ndarray | None = None, dtype: Any = float
+    ) -> None:
+        """`dtype` is that of the first rounds' vectors."""
         self._equations, self._values = equations, values
         self.multiply, self.precondition = equations.multiply, preconditioner.apply
-        self._norm = equations.right_hand_side_norm(values)
+        self._norm = equations.right_hand_side_norm(values, dtype)
 
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
         genomic, related = self._equations.genomic, self._equations.design.related

@@ -101,7 +101,7 @@ class _WeightedAnimals:
         self.genomic = genomic = prior if isinstance(prior, GenomicPrior) else None
         information, cohort = weights.astype(np.float32)[:, None].copy(), np.zeros(len(weights), np.int32)
         self.sweep = Sweep(prior.pedigree, information, cohort, genomic.members if genomic else None)
-        self.ancestry = AncestryCorrection(genomic, self.sweep) if genomic else None
+        self.ancestry = AncestryCorrection(genomic, genomic.members.take(information)) if genomic else None
 
     def solve(self, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """h, and its residual."""

@@ -27,10 +27,10 @@ _HELD = 1e9  # information
 
 
 class AncestryCorrection:
-    def __init__(self, prior: GenomicPrior, sweep: Sweep) -> None:
-        """The `sweep` has left out the ancestry."""
+    def __init__(self, prior: GenomicPrior, information: np.ndarray) -> None:
+        """`information` is the members' Ψ, from a sweep that has left them out."""
         self._prior, ancestry, w = prior, prior.ancestry, prior.blend.polygenic
-        information, rest = sweep.hand_over(prior.members), max(1 - w, 1e-3)
+        rest = max(1 - w, 1e-3)
         rows, columns = np.tril_indices(size := symmetric(information[:1]).shape[1])
 
         def sweep_of(variance: float, information: np.ndarray) -> Sweep:
@@ -53,7 +53,7 @@ class AncestryCorrection:
 
         threads.each(soften, vectors.pieces(len(ancestry), size**2))
         self._of_polygenic = sweep_of(w, information)
-        weights, mean = self._of_polygenic.passed_on(ancestry.genotyped)
+        weights, mean = _passed_on(information[ancestry.genotyped], ancestry.precision[ancestry.genotyped] / w)
         self._blocks = MarkerBlocks(prior, weights, mean)
 
     def apply(self, r: np.ndarray, z: np.ndarray) -> float:
@@ -67,11 +67,7 @@ class AncestryCorrection:
         t = prior.members.take(z)
         load, values, polygenic = np.empty_like(t), np.empty_like(t), np.empty_like(t)
         times_blocks(self._following, t, load)
-        energy = (
-            self._of_rest.solve(t, values)
-            + self._of_polygenic.solve(load, polygenic)
-            - vectors.dot(t.ravel(), t.ravel())
-        )
+        energy = self._of_rest.solve(t, values) + self._of_polygenic.solve(load, polygenic)
 
         pull = ancestry.times_inverse(polygenic.take(ancestry.genotyped, 0)) / w
         effects += prior.markers.sums(by_markers + pull, exact=False)
@@ -85,3 +81,15 @@ class AncestryCorrection:
         vectors.add_multiple(values.ravel(), 1.0, load.ravel())
         prior.members.put(values, z)
         return (energy + float(np.vdot(effects, effects_out))) * (prior.ranks.rank == 0)
+
+
+def _passed_on(information: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of dI − d²D, the information on an animal's expectation: each one's trace, and their sum over those traces."""
+
+    def of_piece(span: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+        d, own = precision[slice(*span), None, None], symmetric(information[slice(*span)])
+        passed = d * np.linalg.solve(own + d * np.eye(own.shape[1]), own)
+        return np.maximum(np.einsum("ijj->i", passed), 0), passed.sum(axis=0)
+
+    traces, totals = zip(*threads.each(of_piece, threads.spans(len(precision), 1 << 12)), strict=True)
+    return np.concatenate(traces), np.sum(totals, axis=0) / max(sum(map(np.sum, traces)), 1e-300)

@@ -25,9 +25,9 @@ class NeedsOneProcessError(Exception):
 
 
 class Ladder:
-    def __init__(self, equations: Equations, with_factor: bool, allowance: Allowance) -> None:
+    def __init__(self, equations: Equations, with_factor: bool, allowance: Allowance, single: bool) -> None:
         self._allowance = allowance
-        self._equations, self.usual = equations, Preconditioner(equations)
+        self._equations, self.usual = equations, Preconditioner(equations, single=single)
         self.preconditioner: Precondition = self.usual
         self.rung = 0
         self._left = [_THOROUGH] if has_own_genes(equations) or herd_blocks(equations) else []

@@ -1,7 +1,7 @@
 """The pedigree sweep: an incomplete block factorisation of the animal equations, which drops only the sire-dam fill.
 
 With Ψ a node's data block and d its Mendelian precision, D = (Ψ + dI)⁻¹, and each parent's Ψ gains ¼(dI − d²D).
-D is kept as the triangle of F, where F′F = D, in single precision: however F is rounded, D stays positive definite.
+D is kept as the triangle of F, where F′F = D: however F is rounded, D stays positive definite.
 """
 
 import math
@@ -12,108 +12,123 @@ import numpy as np
 
 from rrtdm_cli.cluster.halo import Picked
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.kernels.blocks import clear, inverse_root, multiply_transposed, pack, symmetric, triangle, unpack
-from rrtdm_cli.kernels.jit import Sizes, inline, prefetch, scratch, scratch_matrix, settle, shaped, sized
-from rrtdm_cli.machine.pages import discard
+from rrtdm_cli.kernels.blocks import clear, inverse_root, triangle, unpack
+from rrtdm_cli.kernels.jit import Sizes, inline, scratch, scratch_numbers, settle, shaped, sized
+from rrtdm_cli.kernels.lanes import (
+    HALF,
+    LANES,
+    add_to,
+    fetch_ahead,
+    gather,
+    gather_and_add,
+    in_lanes,
+    lane_scratch,
+    pick,
+    put,
+    rows,
+    rows_or,
+    spare_rows,
+    total_of,
+)
+from rrtdm_cli.pedigree.node_batches import NodeBatches, deal_nodes
 from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
 
 # The dropped fill doubles what mates' progeny say of the two together. A parent's gain makes up for part of that,
 # which halves the largest eigenvalues of a deep pedigree.
 _COMPENSATION = 1.4
-_AHEAD = 16  # nodes
-_LEFT_OUT = -1.0  # in place of a precision
+_AHEAD = 3  # batches
 
 
 class _Nodes(NamedTuple):
     parents: np.ndarray
     outlets: np.ndarray
-    precision: np.ndarray
-    roots: np.ndarray  # each one's Ψ, which the factorisation turns into F
     cohort: np.ndarray
+
+
+class _Stretch(NamedTuple):
+    """The core, or a part."""
+
+    batches: NodeBatches
+    precision: np.ndarray  # float32 (batches, lanes); 0 in an empty lane
+    roots: np.ndarray  # (batches, triangle, lanes): F; 0 in an empty lane
 
 
 class Sweep:
     """Also sums the residuals by cohort and adds the cohorts' corrections, while each node is at hand."""
 
     def __init__(
-        self, pedigree: PedigreePrior, information: np.ndarray, cohort: np.ndarray, left_out: Picked | None = None
+        self,
+        pedigree: PedigreePrior,
+        information: np.ndarray,
+        cohort: np.ndarray,
+        left_out: Picked | None = None,
+        rough: bool = False,
     ) -> None:
-        """`information` is float32 (nodes, triangle), and is turned into the factors.
+        """`information` is float32 (nodes, triangle), and is left with the progeny's gains added.
 
-        Nodes may be `left_out` if their ancestors are too; `hand_over` must then follow.
+        Nodes may be `left_out` if their ancestors are too: `up` then leaves them with t, and `down` only corrects them.
+        `rough` factors take half the memory, and suit all but extreme variances.
         """
-        precision = pedigree.precision
-        if left_out:
-            precision = precision.copy()
-            precision[left_out.owned] = _LEFT_OUT
-        families, sizes = pedigree.families, ((math.isqrt(8 * information.shape[1] + 1) - 1) // 2,)
+        families, entries = pedigree.families, information.shape[1]
+        sizes = ((math.isqrt(8 * entries + 1) - 1) // 2,)
         self._families, self._copies = families, pedigree.copies(*sizes)
-        self._nodes = _Nodes(families.parents, families.outlets, precision, information, cohort)
+        self._nodes = _Nodes(families.parents, families.outlets, cohort)
         self._cohorts = int(families.halo.ranks.max(cohort.max(initial=0))) + 1
         self._up, self._down = _up_kernel(sizes, pedigree.large), _down_kernel(sizes, pedigree.large)
+        factor, is_left_out = _factor_kernel(sizes, pedigree.large), np.zeros(len(families), bool)
+        is_left_out[left_out.owned if left_out else []] = True
 
-        factor = _factor_kernel(sizes, pedigree.large)
-        core = np.zeros((families.core, information.shape[1]))
+        def factorised(first: int, last: int, gains: np.ndarray, copies: np.ndarray, first_copy: int) -> _Stretch:
+            batches = deal_nodes(families.parents, first, last, is_left_out)
+            filled = batches.is_filled.astype(np.float32)
+            roots = np.empty((len(filled), entries, LANES), HALF if rough else np.float32)
+            stretch = _Stretch(batches, pedigree.precision[batches.node].astype(np.float32) * filled, roots)
+            factor(stretch, filled, self._nodes, information, gains, copies, first_copy)
+            return stretch
 
-        def of_part(part: int) -> np.ndarray:
+        def of_part(part: int) -> tuple[_Stretch, np.ndarray]:
             own = families.copies.of_part(part)
-            copies = np.zeros((own.stop - own.start, information.shape[1]))
-            factor(*families.parts[part], self._nodes, core, copies, int(own.start))
-            return copies
+            copies = np.zeros((own.stop - own.start, entries))
+            return factorised(*families.parts[part], core[:0], copies, int(own.start)), copies
 
-        for part, copies in enumerate(threads.stream(of_part, range(len(families.parts)))):
+        core, self._parts = np.zeros((families.core, entries)), list[_Stretch]()
+        for part, (stretch, copies) in enumerate(threads.stream(of_part, range(len(families.parts)))):
             node = families.copy_node[families.copies.of_part(part)]
             core[node[node >= 0]] += copies[node >= 0]
+            self._parts.append(stretch)
         families.core_halo.hand_in(core)
-        factor(0, families.owned_core, self._nodes, core, core, 0)
-        discard(information[families.owned_core : families.core])  # the ghosts' blocks are with their owners
+        self._core = factorised(0, families.owned_core, core, core, 0)
+        information[: families.core] += core
 
     def up(self, r: np.ndarray, z: np.ndarray) -> tuple[float, np.ndarray]:
         """The first half of z = M⁻¹r. Returns r′z as it will be, and the sums of r by cohort."""
         families = self._families
+        copies = self._copies.ravel().view(z.dtype)[: self._copies.size].reshape(self._copies.shape)  # all are 0
 
-        def sweep(first: int, last: int, ready: int, copies: np.ndarray) -> tuple[float, np.ndarray]:
-            sums = np.zeros((self._cohorts, r.shape[1]))
-            return self._up(first, last, ready, self._nodes, r, z, copies, sums), sums
+        def sweep(stretch: _Stretch) -> tuple[float, np.ndarray]:
+            sums, is_core = np.zeros((self._cohorts, r.shape[1])), stretch is self._core
+            return self._up(stretch, is_core, self._nodes, r, z, z if is_core else copies, sums), sums
 
-        shares = threads.each(lambda part: sweep(*part, part[1], self._copies), families.parts)
+        shares = threads.each(sweep, self._parts)
         z[: families.core] = 0
-        families.copies.collect(self._copies, z)
+        families.copies.collect(copies, z)
         families.core_halo.hand_in(z)
-        shares.append(sweep(0, families.owned_core, 0, z))
+        shares.append(sweep(self._core))
         return sum(share[0] for share in shares), np.sum([share[1] for share in shares], axis=0)
 
     def down(self, z: np.ndarray, corrections: np.ndarray) -> float:
         """The second half, plus each cohort's correction. Returns the greatest length of a node's z."""
-        parts = self._families.parts
-        squares = [self._down(0, self._families.owned_core, self._nodes, z, corrections)]
+        arrays = (self._nodes, z, corrections.astype(z.dtype))
+        self._down(self._core, True, False, *arrays)
         self._families.core_halo.fetch(z)
-        squares += threads.each(lambda part: self._down(*part, self._nodes, z, corrections), parts)
-        return float(np.sqrt(max(squares)))
+        squares = threads.each(lambda stretch: self._down(stretch, True, True, *arrays), self._parts)
+        return float(np.sqrt(max([*squares, self._down(self._core, False, True, *arrays)])))
 
     def solve(self, r: np.ndarray, z: np.ndarray) -> float:
         """Both halves, with no corrections. Returns r′z."""
         energy, sums = self.up(r, z)
         self.down(z, np.zeros_like(sums))
         return energy
-
-    def hand_over(self, left_out: Picked) -> np.ndarray:
-        """The Ψ of the nodes that were left out. From now on `up` leaves them with t, and `down` as it finds them."""
-        information, (rows, columns) = left_out.take(self._nodes.roots), np.tril_indices(self._copies.shape[1])
-        self._nodes.roots[left_out.owned], self._nodes.precision[left_out.owned] = rows == columns, 0
-        return information
-
-    def passed_on(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of dI − d²D, the information on a node's expectation: each one's trace, and their sum over those traces."""
-        size = self._copies.shape[1]
-        traces, total = np.empty(len(nodes)), np.zeros((size, size))
-        for piece in threads.spans(len(nodes), 1 << 12):
-            chosen = nodes[slice(*piece)]
-            d, roots = self._nodes.precision[chosen, None, None], np.tril(symmetric(self._nodes.roots[chosen]))
-            information = d * np.eye(size) - d * d * (roots.mT @ roots)
-            traces[slice(*piece)] = np.maximum(np.einsum("ijj->i", information), 0)
-            total += information.sum(axis=0)
-        return traces, total / max(traces.sum(), 1e-300)
 
 
 @inline
@@ -136,39 +151,48 @@ def _times_root_transposed(root: np.ndarray, size: int, x: np.ndarray, out: np.n
 @sized
 def _factor_kernel(known: Sizes) -> Callable[..., None]:
     def factor(
-        sizes: Sizes, first: int, last: int, nodes: _Nodes, core: np.ndarray, copies: np.ndarray, first_copy: int
+        sizes: Sizes,
+        stretch: _Stretch,
+        filled: np.ndarray,
+        nodes: _Nodes,
+        information: np.ndarray,
+        gains: np.ndarray,
+        copies: np.ndarray,
+        first_copy: int,
     ) -> None:
-        parents, outlets, precision, blocks, _ = nodes
+        """Youngest first. What goes to the core is summed in double precision, which gives the core's own `gains`."""
         (size,) = settle(known, sizes)
-        matrix, root, gain = scratch_matrix(size, size), scratch_matrix(size, size), scratch(triangle(size))
-        for node in range(last - 1, first - 1, -1):
-            d, largest = precision[node], 0.0
-            for j in range(triangle(size)):
-                gain[j] = blocks[node, j] + (core[node, j] if node < len(core) else 0.0)
-                largest = max(largest, gain[j])
-            if d == _LEFT_OUT:
-                for j in range(triangle(size)):
-                    blocks[node, j] = gain[j]
-                continue
+        entries, roots = triangle(size), in_lanes(stretch.roots)
+        matrix, root = lane_scratch(copies, (size, size)), lane_scratch(copies, (size, size))
+        gain, d = lane_scratch(copies, (entries,)), lane_scratch(copies, (1,))
+        no_copy, no_dam = spare_rows(copies, entries), spare_rows(information, entries)
+        outlet, dam = scratch_numbers(LANES), scratch_numbers(LANES)
+        for batch in range(len(roots) - 1, -1, -1):
+            node, d[0] = stretch.batches.node[batch], in_lanes(stretch.precision)[batch]
+            gather(rows(information, node), entries, gain)
+            if len(gains):
+                gather_and_add(rows(gains, node), entries, gain)
             unpack(gain, size, matrix)
             # Ψ may be singular and is rounded to single precision, so a fixed group, whose d is 0, needs a ridge.
-            ridge = max(d, 1e-6 * largest, 1e-6)
+            ridge = max(d[0], 1e-6)
+            for j in range(size):
+                ridge = max(ridge, 1e-6 * matrix[j, j])
             for j in range(size):
                 matrix[j, j] += ridge
             inverse_root(matrix, size, ridge, root)
-            pack(root, size, blocks[node])
-            multiply_transposed(root, root, size, size, size, matrix)
             for i in range(size):
                 for j in range(i + 1):
-                    gain[triangle(i) + j] = _COMPENSATION * 0.25 * d * ((i == j) - d * matrix[i, j])
+                    total = 0.0
+                    for m in range(i, size):
+                        total += root[m, i] * root[m, j]
+                    gain[triangle(i) + j] = _COMPENSATION * 0.25 * d[0] * ((1.0 if i == j else 0.0) - d[0] * total)
+                    roots[batch, triangle(i) + j] = root[i, j] * in_lanes(filled)[batch]
             for side in range(2):
-                parent, outlet = parents[node, side], outlets[node, side]
-                if outlet >= 0:
-                    for j in range(triangle(size)):
-                        copies[outlet - first_copy, j] += gain[j]
-                elif parent >= 0:
-                    for j in range(triangle(size)):
-                        blocks[parent, j] += gain[j]
+                for lane in range(LANES):
+                    own = nodes.outlets[node[lane], side]
+                    outlet[lane], dam[lane] = own - first_copy, nodes.parents[node[lane], side] if own < 0 else -1
+                add_to(rows_or(copies, outlet, no_copy), entries, gain)
+            add_to(rows_or(information, dam, no_dam), entries, gain)
 
     return factor
 
@@ -177,9 +201,8 @@ def _factor_kernel(known: Sizes) -> Callable[..., None]:
 def _up_kernel(known: Sizes) -> Callable[..., float]:
     def up(
         sizes: Sizes,
-        first: int,
-        last: int,
-        ready: int,
+        stretch: _Stretch,
+        has_shares: bool,
         nodes: _Nodes,
         r: np.ndarray,
         z: np.ndarray,
@@ -188,43 +211,45 @@ def _up_kernel(known: Sizes) -> Callable[..., float]:
     ) -> float:
         """Youngest first: t is r plus the progeny's ½dDt, and z is left with Ft. Returns Σ t′Dt.
 
-        z gathers the progeny's shares. Below `ready` it is cleared just before it is needed, which saves a pass.
+        z gathers t. It takes r just before it is needed, which saves a pass, and is overwritten unless it `has_shares`.
         """
-        parents, outlets, precision, roots, cohort = nodes
         (size,) = settle(known, sizes)
-        t, half, whole = scratch(size), scratch(size), scratch(size)
+        first, ready, node, lowest = stretch.batches
+        t, half, nowhere = lane_scratch(z, (size,)), lane_scratch(z, (size,)), spare_rows(z, size)
         r, z, copies, sums = shaped(r, (size,)), shaped(z, (size,)), shaped(copies, (size,)), shaped(sums, (size,))
-        parents, outlets, roots = shaped(parents, (2,)), shaped(outlets, (2,)), shaped(roots, (triangle(size),))
-        energy = 0.0
-        for node in range(last - 1, first - 1, -1):
-            prefetch(roots, node - _AHEAD)
-            prefetch(roots[:, 32:], node - _AHEAD)
-            prefetch(r, node - _AHEAD)
-            prefetch(z, ready - _AHEAD)
-            prefetch(copies, outlets[max(node - _AHEAD, first), 0])
-            needed = parents[node, 1] if outlets[node, 1] < 0 <= parents[node, 1] else node
-            while ready > needed:
+        parents, outlets, node = shaped(nodes.parents, (2,)), shaped(nodes.outlets, (2,)), shaped(node, (LANES,))
+        roots, precision = shaped(in_lanes(stretch.roots), (triangle(size),)), in_lanes(stretch.precision)
+        row, energy = scratch(size), 0.0
+        for batch in range(len(node) - 1, -2, -1):
+            while ready > (lowest[batch] if batch >= 0 else first):
                 ready -= 1
-                clear(z[ready], size)
-            own, residual, total = z[node], r[node], sums[cohort[node]]
-            for j in range(size):
-                t[j] = residual[j]
-            for j in range(size):
-                total[j] += t[j]
-            for j in range(size):
-                t[j] += own[j]
-            _times_root(roots[node], size, t, half)
-            _times_root_transposed(roots[node], size, half, whole)
-            for j in range(size):
-                own[j] = half[j]
-                energy += half[j] * half[j]
-                whole[j] *= 0.5 * precision[node]
-            for side in range(2):
-                parent, outlet = parents[node, side], outlets[node, side]
-                if parent >= 0:
-                    target = copies[outlet] if outlet >= 0 else z[parent]
+                own, residual, total = z[np.uint64(ready)], r[np.uint64(ready)], sums[np.uint32(nodes.cohort[ready])]
+                for j in range(size):
+                    row[j] = residual[j]
+                for j in range(size):
+                    total[j] += row[j]
+                if has_shares:
                     for j in range(size):
-                        target[j] += whole[j]
+                        row[j] += own[j]
+                for j in range(size):
+                    own[j] = row[j]
+            if batch < 0:
+                break
+            coming = pick(rows(outlets, node[max(batch - _AHEAD, 0)]), 0)
+            for column in (0, size - 1):
+                fetch_ahead(rows(copies, coming), column)
+            gather(rows(z, node[batch]), size, t)
+            _times_root(roots[batch], size, t, half)
+            put(rows(z, node[batch]), size, half)
+            _times_root_transposed(roots[batch], size, half, t)
+            squares = 0.0 * precision[batch]
+            for j in range(size):
+                squares += half[j] * half[j]
+                t[j] *= 0.5 * precision[batch]
+            energy += total_of(squares)
+            add_to(rows_or(copies, pick(rows(outlets, node[batch]), 0), nowhere), size, t)
+            in_family = rows_or(z, pick(rows(parents, node[batch]), 1), nowhere)
+            add_to(rows_or(copies, pick(rows(outlets, node[batch]), 1), in_family), size, t)
         return energy
 
     return up
@@ -232,35 +257,46 @@ def _up_kernel(known: Sizes) -> Callable[..., float]:
 
 @sized
 def _down_kernel(known: Sizes) -> Callable[..., float]:
-    def down(sizes: Sizes, first: int, last: int, nodes: _Nodes, z: np.ndarray, corrections: np.ndarray) -> float:
-        """Oldest first: z = D(t + ½d(sire + dam)), with the parents' values as they were before their corrections."""
-        parents, _, precision, roots, cohort = nodes
+    def down(
+        sizes: Sizes,
+        stretch: _Stretch,
+        solving: bool,
+        correcting: bool,
+        nodes: _Nodes,
+        z: np.ndarray,
+        corrections: np.ndarray,
+    ) -> float:
+        """Oldest first: z = D(t + ½d(sire + dam)). A node is corrected once its progeny here have read it."""
         (size,) = settle(known, sizes)
-        both, half, whole = scratch(size), scratch(size), scratch(size)
+        done, _, node, lowest = stretch.batches
+        both, half, unknown = lane_scratch(z, (size,)), lane_scratch(z, (size,)), spare_rows(z, size)
         z, corrections = shaped(z, (size,)), shaped(corrections, (size,))
-        parents, roots = shaped(parents, (2,)), shaped(roots, (triangle(size),))
-        greatest = 0.0
-        for node in range(first, last):
-            prefetch(z, parents[min(node + _AHEAD, last - 1), 0])
-            clear(both, size)
-            for side in range(2):
-                parent = parents[node, side]
-                if parent >= 0:
-                    value, correction = z[parent], corrections[cohort[parent]]
-                    for j in range(size):
-                        both[j] += value[j] - correction[j]
-            _times_root(roots[node], size, both, half)
-            own, correction = z[node], corrections[cohort[node]]
+        parents, node = shaped(nodes.parents, (2,)), shaped(node, (LANES,))
+        roots, precision = shaped(in_lanes(stretch.roots), (triangle(size),)), in_lanes(stretch.precision)
+        row, greatest = scratch(size), 0.0
+        for batch in range(0 if solving else len(node), len(node) + 1):
+            while correcting and done < lowest[batch]:
+                own, correction = z[np.uint64(done)], corrections[np.uint32(nodes.cohort[done])]
+                square = 0.0
+                for j in range(size):
+                    row[j] = own[j] + correction[j]
+                    square += row[j] * row[j]
+                for j in range(size):
+                    own[j] = row[j]
+                greatest, done = max(greatest, square), done + 1
+            if batch == len(node):
+                break
+            coming = pick(rows(parents, node[min(batch + _AHEAD, len(node) - 1)]), 0)
+            for column in (0, size - 1):
+                fetch_ahead(rows(z, coming), column)
+            gather(rows_or(z, pick(rows(parents, node[batch]), 0), unknown), size, both)
+            gather_and_add(rows_or(z, pick(rows(parents, node[batch]), 1), unknown), size, both)
+            _times_root(roots[batch], size, both, half)
             for j in range(size):
-                half[j] = own[j] + 0.5 * precision[node] * half[j]
-            _times_root_transposed(roots[node], size, half, whole)
-            square = 0.0
-            for j in range(size):
-                whole[j] += correction[j]
-                square += whole[j] * whole[j]
-            for j in range(size):
-                own[j] = whole[j]
-            greatest = max(greatest, square)
+                half[j] *= 0.5 * precision[batch]
+            gather_and_add(rows(z, node[batch]), size, half)
+            _times_root_transposed(roots[batch], size, half, both)
+            put(rows(z, node[batch]), size, both)
         return greatest
 
     return down

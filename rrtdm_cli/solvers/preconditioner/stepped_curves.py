@@ -123,7 +123,7 @@ def _as_curves(equations: Equations, effect: str, steps: Steps) -> Equations:
         loadings=design.loadings | {effect: np.eye(size).reshape(traits, parities, terms, size)},
     )
     datum = _by_run(equations.datum, effect, steps, parities)
-    return equations.varied(design=design, datum=datum, absorbing=equations.absorption)
+    return equations.varied(design=design, datum=datum, absorbing=equations.kept_triangles())
 
 
 def _by_run(datum: Datum, effect: str, steps: Steps, parities: int) -> Datum:

@@ -6,6 +6,8 @@ from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.diagonal import diagonal_blocks, genetic_information
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.orthonormal_curves import has_curves
+from rrtdm_cli.equations.packed import release_set_up
+from rrtdm_cli.machine.process_memory import give_back_memory
 from rrtdm_cli.solvers.inverses import pseudo_inverses, times_blocks
 from rrtdm_cli.solvers.preconditioner.ancestry_correction import AncestryCorrection
 from rrtdm_cli.solvers.preconditioner.coarse_space import Coarse
@@ -21,18 +23,27 @@ _HERD_WEIGHT = 0.4
 
 
 class Preconditioner:
-    def __init__(self, equations: Equations, herd_factors: HerdFactors | None = None) -> None:
-        """`herd_factors` take the place of their blocks' diagonals and herd sums."""
+    def __init__(self, equations: Equations, herd_factors: HerdFactors | None = None, single: bool = False) -> None:
+        """`herd_factors` take the place of their blocks' diagonals and herd sums.
+
+        For rounds in `single` precision it saves memory, also while it is being made.
+        """
         datum, self._genetic = equations.datum, equations.design.genetic
         self._ranks, families = datum.ranks, datum.families
         self._cohort = families.halo.local(cohorts(datum, self._genetic.size))
         curved, steps = with_curves(equations)
         self._coarse = Coarse(curved, steps, equations.design.blocks, self._cohort)
         self._levels = _Levels(equations, curved, steps, herd_factors)
+        del curved
+        if single:
+            equations.release_triangles()
+            release_set_up(datum)
+            give_back_memory()
         genomic, self._related = equations.genomic, equations.design.related
-        left_out = genomic.members if genomic else None
-        self._sweep = Sweep(equations.prior.pedigree, genetic_information(equations), self._cohort, left_out)
-        self._ancestry = AncestryCorrection(genomic, self._sweep) if genomic else None
+        left_out, information = genomic.members if genomic else None, genetic_information(equations)
+        self._sweep = Sweep(equations.prior.pedigree, information, self._cohort, left_out, rough=single)
+        information = left_out.take(information) if left_out else information
+        self._ancestry = AncestryCorrection(genomic, information) if genomic else None
 
     def apply(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
         """z = M⁻¹r. Returns r′z, and the greatest length of an animal's z."""

@@ -49,11 +49,11 @@ def inherited(job: Job, known_format: int) -> Inherited | None:
     return Inherited(manifest["least_eigenvalue"], RUNGS.index(rung)) if known else None
 
 
-def load_start(job: Job, equations: Equations) -> np.ndarray:
+def load_start(job: Job, equations: Equations, dtype: type = float) -> np.ndarray:
     """Matched by keys; zeros without a start."""
     structure, design, datum = equations.structure, equations.design, equations.datum
     if (folder := start_folder(job)) is None:
-        return np.zeros(design.length)
+        return np.zeros(design.length, dtype)
     x, new = np.zeros(design.length), np.ones(design.length, bool)
     for block, subfolder, levels in solution_tables(design, datum):
         if block.type != "genetic":
@@ -76,7 +76,7 @@ def load_start(job: Job, equations: Equations) -> np.ndarray:
         with _reading(job, folder / MARKER_EFFECTS):
             start_markers(job, folder, design, equations.genomic, x)
     fit_new_levels(equations, x, new)
-    return x
+    return x.astype(dtype, copy=False)
 
 
 @contextmanager

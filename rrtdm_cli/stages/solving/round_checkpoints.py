@@ -107,7 +107,7 @@ class Checkpoints:
                 yield f"{name}/markers", markers.of(value)
 
     def _read(self, saved: Any, name: str) -> np.ndarray:
-        vector = np.zeros(len(self._equations))
+        vector = np.zeros(len(self._equations), saved[f"{name}/{next(self._pieces())[0]}"].dtype)
         for piece, block, rows in self._pieces():
             block.of(vector)[rows[rows >= 0]] = saved[f"{name}/{piece}"][rows >= 0]
         if (markers := self._equations.design.markers).levels:

@@ -18,6 +18,7 @@ from rrtdm_cli.model.suggestions import suggest
 from rrtdm_cli.progress import log, progress
 from rrtdm_cli.results.job import Entries, Job
 from rrtdm_cli.solvers.conjugate_gradients import Fit, Iteration, iterate
+from rrtdm_cli.solvers.footprint import starts_in_single
 from rrtdm_cli.solvers.preconditioner.ladder import RUNGS, Ladder
 from rrtdm_cli.solvers.preconditioner.usual import Preconditioner
 from rrtdm_cli.solvers.stationary.relaxation import Relaxation, Scheme, relax
@@ -66,9 +67,10 @@ class _Checks:
 def conjugate_gradients(job: Job, equations: Equations, inherited: Inherited | None) -> Solved:
     solver, checkpoints, checks = job.config.solver, _checkpoints(job, equations), _Checks(job, equations)
     allowance = MemoryGuard("a stronger preconditioner", "the rounds do without it")
-    ladder = Ladder(equations, "max_rounds" not in solver.model_fields_set, allowance)
+    single = starts_in_single(equations.datum, solver)
+    ladder = Ladder(equations, "max_rounds" not in solver.model_fields_set, allowance, single)
     state, seconds = checkpoints.load(Iteration), 0.0
-    x = load_start(job, equations) if state is None else state.x
+    starts = [] if state else [load_start(job, equations, np.float32 if single else float)]
     rung = state.history[-1].rung if state else inherited.rung if inherited else 0
     if ladder.reaches(rung):
         _climb(job, ladder, rung)
@@ -77,8 +79,13 @@ def conjugate_gradients(job: Job, equations: Equations, inherited: Inherited | N
         if check and check.fit.stalled:
             _climb(job, ladder)
             continue
-        system = RecordSystem(equations, ladder.preconditioner)
+        if state and ladder.rung and state.is_single:
+            state.widen()
+        x = state.x if state else starts.pop()
+        x = x.astype(float, copy=False) if ladder.rung else x
+        system = RecordSystem(equations, ladder.preconditioner, dtype=x.dtype)
         state = state or Iteration.start(system, x)
+        del x
         from_zero = not solver.start and all(past.rung == ladder.rung for past in state.history)
         known = _known_flattest(check, inherited if inherited and inherited.rung == ladder.rung else None, from_zero)
         stop = Stop(solver.max_rounds, solver.tolerance, flattest=known or CAUTIOUS_FLATTEST)
@@ -96,6 +103,7 @@ def conjugate_gradients(job: Job, equations: Equations, inherited: Inherited | N
         _climb(job, ladder)
     _require_convergence(job, equations, ladder.preconditioner, fit, unchecked)
     warn_of_open_values(job, equations, ladder.usual, ladder.preconditioner)
+    entries |= {"precision": "double" if fit.x.dtype == float else "single"}
     entries |= {"preconditioner": RUNGS[ladder.rung], "least_eigenvalue": min(fit.flattest, known or np.inf)}
     return Solved(fit, entries, {}, seconds, checks.seconds)
 
