@@ -13,7 +13,7 @@ from typing import Any
 from rrtdm_cli.progress import log
 
 _HERE = Path(__file__).parent
-SHARED_SOURCES = ("jit.py", "blocks.py")  # the only files that kernels in other files may call
+SHARED_SOURCES = ("jit.py", "blocks.py", "lanes.py")  # the only files that kernels in other files may call
 
 
 class KernelFiles:
