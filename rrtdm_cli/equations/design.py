@@ -81,6 +81,11 @@ class Design:
         """(coefficients, unknowns), in the order of users' tables."""
         return self.loadings[effect].reshape(-1, self.loadings[effect].shape[-1])
 
+    @property
+    def genetic_loading(self) -> np.ndarray:
+        """The same for the genetic effects, one below another."""
+        return np.vstack([self.loading(effect) for effect in self.genetic.effects])
+
     def by_parity(self, effect: str) -> np.ndarray:
         """(parities, traits × the effect's terms, unknowns)."""
         traits, parities, terms, unknowns = self.loadings[effect].shape
