@@ -44,6 +44,13 @@ class Evaluation:
         with log.collecting() as self.warnings:
             self._document = read_document(self.file, as_overrides(settings or ()))
             self._config = validated(self._document)
+        if self._config.export.indexes or self._config.export.rank_by:
+            from rrtdm_cli.results.indexes import with_index_parts
+
+            try:
+                self._config = with_index_parts(self._config)
+            except InputError as error:
+                raise InputError(self._document.with_place(str(error))) from None
         self.output = self._config.path(self._config.output) if output is None else Path(output)
 
     def run(self, until: str | None = None, models: Models = None, force: bool = False) -> None:

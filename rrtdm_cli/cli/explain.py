@@ -30,6 +30,8 @@ def _lines(model: str, found: dict[str, Any]) -> Iterator[str]:
     names, genotyped = list(found["values"]), found.get("genotyped")
     state = {None: "", True: ", genotyped", False: ", not genotyped: genotypes reach it through its relatives"}
     yield f"{_cell(found['animal'])} in the model {model}{state[genotyped]}\n"
+    if "base" in found:
+        yield f"All values, the relatives' too, are on the base of {_cell(found['base'] or 'all classes together')}\n"
     yield from _table(
         [
             {

@@ -14,7 +14,7 @@ from rrtdm_cli.cli.options import takes_evaluation
     "--previous",
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     metavar="DIR",
-    help="The output folder of the last evaluation, to compare with.",
+    help="The output folder of the last evaluation, to compare with.  [default: export.previous]",
 )
 @click.option("--top", type=click.IntRange(1, 200), default=12, show_default=True, help="Animals in each list.")
 def report(evaluation: Evaluation, models: tuple[str, ...], previous: Path | None, top: int) -> None:

@@ -1,24 +1,27 @@
 """An effect's solutions, looked up by their keys."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rrtdm_cli.equations.packing.level_numbering import is_text
-from rrtdm_cli.solvers.level_matching import match_keys
+from rrtdm_cli.equations.packing.level_numbering import ColumnCodes, is_text
+from rrtdm_cli.kernels.key_index import RowIndex
+from rrtdm_cli.model.schema.models import Effect
 
 
 @dataclass(frozen=True)
 class Lookup:
     keys: pa.Table
     values: np.ndarray  # (levels, coefficients)
+    # By the types of the columns that are looked up, which decide how they are compared.
+    _indexes: dict[tuple[pa.DataType, ...], tuple[list[ColumnCodes], RowIndex]] = field(default_factory=dict)
 
     def rows(self, keys: pa.Table, count: int) -> np.ndarray:
         """The level of each of `count` rows of keys, or -1."""
-        found = match_keys(keys, self.keys) if keys.num_columns else np.zeros(count, np.int32)
+        found = self._find(keys) if keys.num_columns else np.zeros(count, np.int32)
         for column in keys.columns:
             found[np.asarray(column.is_null())] = -1
         return found
@@ -50,6 +53,24 @@ class Lookup:
             borrowed[number] = self.values[distance <= distance.min() * (1 + 1e-14)].mean(axis=0)
         values[missing] = borrowed[place.ravel()]
         return values
+
+    def for_records(self, records: pa.Table, effect: Effect, firm: Collection[str]) -> np.ndarray:
+        """A level that is not there is 0 if it is random, and else the `nearest`."""
+        keys = records.select(effect.by)
+        if effect.type == "fixed":
+            return self.nearest(keys, len(records), firm)
+        return self.at(self.rows(keys, len(records)))
+
+    def _find(self, keys: pa.Table) -> np.ndarray:
+        def encoded(codes: list[ColumnCodes], table: pa.Table) -> np.ndarray:
+            return np.column_stack([one.encode(column) for one, column in zip(codes, table.columns, strict=True)])
+
+        if (kinds := tuple(keys.schema.types)) not in self._indexes:
+            codes = [ColumnCodes({kind, own}) for kind, own in zip(kinds, self.keys.schema.types, strict=True)]
+            self._indexes[kinds] = codes, RowIndex(len(codes))
+            self._indexes[kinds][1].add(encoded(codes, self.keys))
+        codes, index = self._indexes[kinds]
+        return index.find(encoded(codes, keys))
 
     def _ranks(self, keys: pa.Table) -> np.ndarray:
         """(own levels and then these keys, columns)."""

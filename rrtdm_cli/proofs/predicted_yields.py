@@ -4,13 +4,15 @@ An effect that goes by time, such as a class of days in milk, is followed over t
 over the lactation's records, so the herd's test days to come are assumed to be like those that the cow has had.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 import pyarrow as pa
 
 from rrtdm_cli.model.bases import effect_values
 from rrtdm_cli.model.schema.expressions import Expression
+from rrtdm_cli.model.schema.models import Model
 from rrtdm_cli.model.structure import Structure
 from rrtdm_cli.proofs.expressions import curve_expressions, day_weights
 from rrtdm_cli.records.derived import doubles
@@ -19,10 +21,26 @@ Coefficients = Callable[[str, pa.Table], np.ndarray]  # an effect's, for each of
 TimeColumns = Callable[[np.ndarray], dict[str, pa.Array]]  # the columns that follow from time alone
 
 
-def predicted_yields(
+def usable_records(model: Model, records: pa.Table) -> np.ndarray:
+    """Those with a trait, and with every fixed class and covariate."""
+    fixed = [name for effect in model.test_day_effects.values() if effect.type == "fixed" for name in effect.by]
+    usable = np.any([np.asarray(records[trait].is_valid()) for trait in model.traits], axis=0)
+    return np.all([usable, *(np.asarray(records[name].is_valid()) for name in fixed + model.covariates)], axis=0)
+
+
+def yield_names(structure: Structure) -> list[str]:
+    """`_own` is the share of the cow's genetic and permanent curves."""
+    pairs = ((trait, name) for trait in structure.model.traits for name in yield_expressions(structure, trait))
+    return [f"{trait}_{name}{end}" for trait, name in pairs for end in ("", "_own")]
+
+
+def yield_shares(
     structure: Structure, records: pa.Table, lactation: np.ndarray, coefficients: Coefficients, by_time: TimeColumns
-) -> Iterator[tuple[str, np.ndarray]]:
-    """Columns with a row a lactation. `_own` is the share of the cow's genetic and permanent curves."""
+) -> np.ndarray:
+    """(2, `yield_names`, lactations), which add up to the yields. A lactation's records come in the order of time.
+
+    The first share is a mean over the records. The second, of the effects that go by time, follows from the last.
+    """
     model, counts = structure.model, np.bincount(lactation)
     last = np.zeros(len(counts), np.int64)
     np.maximum.at(last, lactation, np.arange(len(lactation)))
@@ -36,18 +54,22 @@ def predicted_yields(
             values[:, :, term] *= doubles(rows[column].combine_chunks())[:, None]
         return values
 
+    @cache
     def mean_curves(effect: str) -> np.ndarray:
-        totals = np.zeros((len(counts), structure.traits, model.effects[effect].terms))
-        np.add.at(totals, lactation, curves(effect, records, parity))
-        return totals / counts[:, None, None]
+        keys, own = model.effects[effect], (*structure.direct, *structure.absorbed)
+        if effect in own and not keys.covariates:  # the same in all her records
+            return curves(effect, records.select(keys.by).take(last), parity[last])
+        values = curves(effect, records, parity).reshape(len(records), -1)
+        totals = np.column_stack([np.bincount(lactation, column) for column in values.T])
+        return (totals / counts[:, None]).reshape(len(counts), structure.traits, -1)
 
-    def expressed(effect: str, days: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """(lactations, traits)."""
+    def expressed(effect: str, days: np.ndarray, weights: np.ndarray) -> tuple[int, np.ndarray]:
+        """Its share, and (lactations, traits)."""
         keys = model.effects[effect]
         terms = effect_values(structure, effect, days, np.ones((len(days), len(model.covariates)))) * weights[:, None]
         classes = {name: values for name, values in by_time(days).items() if name in (*keys.by, *keys.covariates)}
         if not classes:
-            return mean_curves(effect) @ terms.sum(axis=0)
+            return 0, mean_curves(effect) @ terms.sum(axis=0)
         codes = np.column_stack(
             [values.dictionary_encode(null_encoding="encode").indices for values in classes.values()]
         )
@@ -58,20 +80,21 @@ def predicted_yields(
             for name, values in classes.items():
                 rows = rows.set_column(rows.column_names.index(name), name, pa.repeat(values[day], len(rows)))
             total += curves(effect, rows, parity[last]) @ terms[class_of_day.ravel() == number].sum(axis=0)
-        return total
+        return 1, total
 
-    done: dict[str, dict[str, np.ndarray]] = {}
+    done: dict[str, dict[str, tuple[int, np.ndarray]]] = {}
+    shares, row = np.zeros((2, len(yield_names(structure)), len(counts))), 0
     for place, trait in enumerate(model.traits):
-        for name, expression in _expressions(structure, trait).items():
+        for name, expression in yield_expressions(structure, trait).items():
             if name not in done:
                 done[name] = {effect: expressed(effect, *day_weights(expression)) for effect in model.test_day_effects}
-            shares = {effect: values[:, place] for effect, values in done[name].items()}
-            own = [shares[effect] for effect in (*structure.direct, *structure.absorbed)]
-            yield f"{trait}_{name}", sum(shares.values(), np.zeros(len(counts)))
-            yield f"{trait}_{name}_own", sum(own, np.zeros(len(counts)))
+            for effect, (share, values) in done[name].items():
+                shares[share, row : row + 1 + (effect in (*structure.direct, *structure.absorbed))] += values[:, place]
+            row += 2
+    return shares
 
 
-def _expressions(structure: Structure, trait: str) -> dict[str, Expression]:
+def yield_expressions(structure: Structure, trait: str) -> dict[str, Expression]:
     """The mean over the days, if the model has none."""
     first, last = structure.time_range or (0, 0)
     named = {name: one for name, one in curve_expressions(structure, trait).items() if not one.maturity}

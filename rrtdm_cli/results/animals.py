@@ -7,7 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from rrtdm_cli.errors import InputError
 from rrtdm_cli.pedigree.pedigree import Pedigree
+from rrtdm_cli.reader.table_files import nearest_column
 from rrtdm_cli.results.job import Job
 from rrtdm_cli.storage.arrays import load_arrays
 
@@ -26,6 +28,22 @@ def load_pedigree(job: Job) -> Pedigree:
 
 def pedigree_column(job: Job, name: str) -> pa.ChunkedArray:
     return pq.read_table(pedigree_file(job), columns=[name])[name]
+
+
+def check_pedigree_columns(job: Job, key: str, names: list[str]) -> None:
+    present = pq.read_schema(pedigree_file(job)).names
+    for name in names:
+        if name not in present:
+            cure = nearest_column(name, present)
+            raise InputError(f"{job.config.file}: {key}: the pedigree has no column `{name}`; {cure}")
+
+
+def describing_columns(job: Job) -> list[str]:
+    """Those of the pedigree that the lists and the report show."""
+    if (asked := job.config.export.columns) is None:
+        return ["name"] * ("name" in pq.read_schema(pedigree_file(job)).names)
+    check_pedigree_columns(job, "export.columns", asked)
+    return asked
 
 
 def load_animals(job: Job) -> pa.ChunkedArray:

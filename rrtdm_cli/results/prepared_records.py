@@ -1,5 +1,7 @@
 """Read back what `prep` wrote: its animals, the values that it saw, and a few herds' or animals' rows."""
 
+import json
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +13,13 @@ from rrtdm_cli.equations.packing.level_numbering import ColumnCodes, is_text
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.key_index import RowIndex, TextIndex
 from rrtdm_cli.reader.arrow_arrays import flags, one_array
+from rrtdm_cli.records.ancestry_columns import Ancestry
 from rrtdm_cli.records.animals import Animals
 from rrtdm_cli.results.job import Job
+
+ANCESTRY = "ancestry.parquet"  # only with breeds, or if the records take their inbreeding
+
+_BATCH = 1 << 18
 
 
 def load_seen(folder: Path) -> pa.Table:
@@ -25,7 +32,28 @@ def load_known(job: Job) -> Animals:
     table = pq.read_table(job.folder("prep") / "animals.parquet")
     details = {name: one_array(table[name]) for name in table.column_names}
     parents = np.load(job.folder("prep") / "parents.npy", allow_pickle=False)
-    return Animals(TextIndex(details.pop("animal")), parents, details, len(parents))
+    return Animals(TextIndex(details.pop("animal")), parents, details, len(parents), load_ancestry(job))
+
+
+def load_ancestry(job: Job) -> Ancestry:
+    if not (path := job.folder("prep") / ANCESTRY).exists():
+        return Ancestry(is_final=True)
+    table = pq.read_table(path)
+    columns = {name: table[name].to_numpy() for name in table.column_names}
+    return Ancestry(columns, tuple(json.loads(table.schema.metadata[b"used"])), is_final=True)
+
+
+def record_batches(path: Path, columns: list[str], coded: bool = False) -> Iterator[pa.RecordBatch]:
+    """In the order of the file, and read ahead. If `coded`, texts come as dictionaries."""
+    metadata, schema = pq.read_metadata(path), pq.read_schema(path)
+    texts = [name for name in columns if coded and is_text(schema.field(name).type)]
+
+    def read(group: int) -> pa.Table:
+        with pq.ParquetFile(path, metadata=metadata, read_dictionary=texts) as file:
+            return file.read_row_group(group, columns, use_threads=False)
+
+    for table in threads.stream(read, range(metadata.num_row_groups)):
+        yield from table.to_batches(_BATCH)
 
 
 def rows_with(path: Path, column: str, values: pa.Array, columns: list[str]) -> pa.Table:

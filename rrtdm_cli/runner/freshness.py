@@ -11,7 +11,7 @@ from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.results.job import RUN_ONCE, Job
 from rrtdm_cli.runner.fingerprints import Fingerprint, changed_keys, changed_sources, digest
-from rrtdm_cli.stages.order import stage_module, stage_names
+from rrtdm_cli.stages.order import every_job, stage_module, stage_names
 from rrtdm_cli.storage.checksums import UserFiles, is_older
 from rrtdm_cli.storage.locks import Locks
 from rrtdm_cli.storage.manifests import MANIFEST, Manifest, as_json, damage, finished, read_manifest
@@ -85,7 +85,7 @@ class Inspector:
         self._known[status.stage, status.job.name] = built
 
     def _applies(self, stage: str, name: str | None) -> bool:
-        return stage in stage_names() and (None if stage in RUN_ONCE else name) in stage_module(stage).jobs(self.config)
+        return stage in stage_names() and (None if stage in RUN_ONCE else name) in every_job(stage, self.config)
 
     def _inspect(self, stage: str, job: Job) -> Status:
         inputs = stage_module(stage).inputs(job)

@@ -9,7 +9,7 @@ from pathlib import Path
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.publication import INTERBULL, LISTS
 from rrtdm_cli.results.job import RUN_ONCE
-from rrtdm_cli.stages.order import stage_module
+from rrtdm_cli.stages.order import every_job
 from rrtdm_cli.storage.folders import CONTENTS
 from rrtdm_cli.storage.manifests import MANIFEST
 
@@ -24,8 +24,7 @@ def leftovers(config: Config, output: Path, stage: str, names: Sequence[str]) ->
     """`names` picks models."""
     if stage in RUN_ONCE:
         return
-    module = stage_module(stage)
-    wanted = [*module.jobs(config), *(module.joint_jobs(config) if hasattr(module, "joint_jobs") else ())]
+    wanted = every_job(stage, config)
     for folder in sorted(path.parent for path in (output / stage).glob(f"*/{CONTENTS}")):
         is_joint = stage == "export" and folder.name in (LISTS, INTERBULL)
         if folder.name not in wanted and (not names or folder.name in names) and not folder.is_symlink():

@@ -14,7 +14,7 @@ from rrtdm_cli.runner.freshness import Inspector, Status
 from rrtdm_cli.runner.leftovers import leftovers
 from rrtdm_cli.runner.placeholder_variances import placeholder_warnings
 from rrtdm_cli.runner.stage_jobs import build
-from rrtdm_cli.stages.order import stage_module, stage_names
+from rrtdm_cli.stages.order import every_job, stage_module, stage_names
 from rrtdm_cli.storage.folders import recover, withdraw
 from rrtdm_cli.storage.locks import Locks
 from rrtdm_cli.storage.manifests import Manifest, read_manifest
@@ -105,9 +105,9 @@ def _check_stage(stage: str) -> None:
 
 
 def _chosen(config: Config, stage: str, names: Sequence[str]) -> list[str | None]:
-    module = stage_module(stage)
-    joint = module.joint_jobs(config) if hasattr(module, "joint_jobs") and not names else []
-    return [name for name in module.jobs(config) if name is None or not names or name in names] + joint
+    if not names:
+        return every_job(stage, config)
+    return [name for name in stage_module(stage).jobs(config) if name is None or name in names]
 
 
 def _run(config: Config, output: Path, stages: list[str], names: Sequence[str], force: bool) -> None:

@@ -22,7 +22,7 @@ from rrtdm_cli.reader.tables import find_files
 from rrtdm_cli.reader.text import read_text
 from rrtdm_cli.results.animals import load_animals, load_pedigree
 from rrtdm_cli.results.covariances import load_covariances
-from rrtdm_cli.results.genetic_base import base_coefficients, publication_settings
+from rrtdm_cli.results.genetic_base import base_stages, genetic_base, publication_settings
 from rrtdm_cli.results.job import Entries, Job
 from rrtdm_cli.results.model_equations import group_variance
 from rrtdm_cli.results.packed_records import load_datum
@@ -49,6 +49,8 @@ class Proofs:
     genetic: np.ndarray
     heritabilities: np.ndarray
     together: bool  # as one multiple-trait model
+    # Related bulls are deregressed on one base. This is how far each one's own lies above it.
+    own_bases: np.ndarray | float = 0.0
 
 
 def jobs(config: Config) -> list[str | None]:
@@ -60,9 +62,8 @@ def inputs(job: Job) -> Inputs:
     settings = {f"deregress.{job.name}": entry, "pedigree.groups.variance": groups.variance if groups else None}
     if entry.file is None:
         settings |= {f"models.{job.name}.genomic": True} if job.is_genomic else {}
-        return Inputs(
-            publication_settings(job) | settings, stages=["params", "peddys", "datum", "solve", "reliability"]
-        )
+        stages = [*base_stages(job), "params", "peddys", "datum", "solve", "reliability"]
+        return Inputs(publication_settings(job) | settings, stages=stages)
     matrix = [job.config.path(entry.genetic)] if is_file_name(entry.genetic) else []
     return Inputs(settings, files=[*find_files(job.config.file.parent, entry.file), *matrix], stages=["peddys"])
 
@@ -96,7 +97,7 @@ def build(job: Job, folder: Path) -> Entries:
         except NotConvergedError as error:
             raise NotConvergedError(f"deregress {job.name}: {error}") from None
 
-    records = np.hstack([fit.records for fit in fits])
+    records = np.hstack([fit.records for fit in fits]) - proofs.own_bases
     columns = np.stack([records.T, np.where(np.isnan(records), np.nan, proofs.contributions).T], axis=1)
     names = [name for trait in proofs.traits for name in (trait, f"{trait}_edc")]
     keys = pa.table({"animal": animals.take(proofs.bulls)})
@@ -141,12 +142,12 @@ def _of_model(job: Job, entry: Deregression, key: str, work: Path) -> Proofs:
     proven = contributions > _LEAST_EDC
     bulls, contributions, proven = (array[proven.any(axis=1)] for array in (bulls, contributions, proven))
     with conventional_job(job, work, job.checkpoint("deregress")) as plain:
-        base, row, values = base_coefficients(plain), 0, []
+        base, row, values = genetic_base(plain), 0, []
         for coefficients in coefficient_batches(plain, structure.genetic):
             own = bulls[slice(*np.searchsorted(bulls, [row, row + coefficients.shape[1]]))] - row
-            values.append((coefficients[:, own].T - base) @ weights.T)
+            values.append((coefficients[:, own].T - base.common) @ weights.T)
             row += coefficients.shape[1]
     names, known = [published.names[place] for place in chosen], np.where(proven, np.vstack(values), np.nan)
-    return Proofs(
-        bulls, names, known, contributions, factor @ factor.T, heritability, together=entry.traits is not None
-    )
+    own_bases = (base.of(bulls).T - base.common) @ weights.T
+    genetic, together = factor @ factor.T, entry.traits is not None
+    return Proofs(bulls, names, known, contributions, genetic, heritability, together, own_bases)

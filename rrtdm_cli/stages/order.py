@@ -2,6 +2,10 @@
 
 import importlib
 from types import ModuleType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rrtdm_cli.model.schema.config import Config
 
 # Each is a module of this package, and a command with this summary.
 STAGES = (
@@ -26,3 +30,9 @@ def stage_names() -> list[str]:
 
 def stage_module(stage: str) -> ModuleType:
     return importlib.import_module(f"rrtdm_cli.stages{'.on_request' * (stage in ON_REQUEST)}.{stage}")
+
+
+def every_job(stage: str, config: "Config") -> list[str | None]:
+    """The models' first, and then those across them."""
+    module = stage_module(stage)
+    return [*module.jobs(config), *(module.joint_jobs(config) if hasattr(module, "joint_jobs") else ())]

@@ -14,8 +14,7 @@ from rrtdm_cli.kernels import threads
 
 ROWS_A_PIECE = 1 << 18
 
-# What a spreadsheet would run as a formula. An apostrophe is guarded too, so that taking one off is always right.
-_FORMULA_START = "^['=+\\-@\t\r]"
+_ROWS_SPELLED = 1 << 13  # at once, so that their cells stay in the cache
 # Those that may look like numbers.
 _TEXT_COLUMNS = ("animal", "herd", "removed", "file", "trait", "value", "component", "row", "column")
 
@@ -35,13 +34,22 @@ def write_parquet(path: Path, tables: pa.Table | Iterable[pa.Table]) -> None:
     collections.deque(written_to_parquet(path, [tables] if isinstance(tables, pa.Table) else tables), maxlen=0)
 
 
+def write_both(path: Path, tables: Iterable[pa.Table]) -> None:
+    """As Parquet and as CSV. `path` has no suffix."""
+    write_csv(Path(f"{path}.csv"), written_to_parquet(Path(f"{path}.parquet"), tables))
+
+
+def parquet_writer(path: Path, schema: pa.Schema) -> pq.ParquetWriter:
+    # Solutions neither repeat nor compress, and trying would take most of the time.
+    codecs = {field.name: "none" if pa.types.is_floating(field.type) else "snappy" for field in schema}
+    return pq.ParquetWriter(path, schema, compression=codecs, use_dictionary=False, write_statistics=False)
+
+
 def written_to_parquet(path: Path, tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
     """Write each table as a row group, and pass it on."""
     parts = iter(tables)
     table = next(parts)
-    # Solutions neither repeat nor compress, and trying would take most of the time.
-    codecs = {field.name: "none" if pa.types.is_floating(field.type) else "snappy" for field in table.schema}
-    with pq.ParquetWriter(path, table.schema, compression=codecs, use_dictionary=False, write_statistics=False) as file:
+    with parquet_writer(path, table.schema) as file:
         while table is not None:
             file.write_table(table)
             yield table
@@ -50,9 +58,30 @@ def written_to_parquet(path: Path, tables: Iterable[pa.Table]) -> Iterator[pa.Ta
 
 
 def write_csv(path: Path, tables: pa.Table | Iterable[pa.Table]) -> None:
+    def spelled(numbered: tuple[int, pa.Table]) -> list[np.ndarray]:
+        number, table = numbered
+        return [*([] if number else [csv_header(table.column_names)]), *map(joined_lines, spelled_rows(table))]
+
     with path.open("wb") as file:
-        for text in threads.stream(_csv_text, enumerate(_cut(tables))):
-            file.write(text)
+        for texts in threads.stream(spelled, enumerate(_cut(tables))):
+            file.writelines(text.data for text in texts)
+
+
+def spelled_rows(table: pa.Table) -> list[pa.Array]:
+    """Its lines of CSV, in stretches."""
+    from rrtdm_cli.storage.csv_lines import csv_lines
+
+    return [csv_lines(table.slice(start, _ROWS_SPELLED)) for start in range(0, len(table), _ROWS_SPELLED)]
+
+
+def csv_header(names: list[str]) -> np.ndarray:
+    return joined_lines(spelled_rows(pa.table([[name] for name in names], names))[0])
+
+
+def joined_lines(lines: pa.Array) -> np.ndarray:
+    """The bytes of lines that are no slice of others."""
+    _, ends, text = lines.buffers()
+    return np.frombuffer(text or b"", np.uint8, np.frombuffer(ends, np.int64, len(lines) + 1)[-1])
 
 
 def _cut(tables: pa.Table | Iterable[pa.Table]) -> Iterator[pa.Table]:
@@ -60,36 +89,8 @@ def _cut(tables: pa.Table | Iterable[pa.Table]) -> Iterator[pa.Table]:
         yield from (table[piece] for piece in pieces(len(table)))
 
 
-def _csv_text(numbered: tuple[int, pa.Table]) -> bytes:
-    number, table = numbered
-    table = pa.table(
-        [_as_text_cells(column) for column in table.columns], _as_text_cells(pa.array(table.column_names)).to_pylist()
-    )
-    plain = not any(_needs_quotes(column) for column in table.columns)
-    body = pa.BufferOutputStream()
-    pyarrow.csv.write_csv(
-        table, body, pyarrow.csv.WriteOptions(include_header=False, quoting_style="none" if plain else "needed")
-    )
-    return (_header(table.column_names) if number == 0 else b"") + body.getvalue().to_pybytes()
-
-
-def _header(names: list[str]) -> bytes:
-    cells = ['"' + name.replace('"', '""') + '"' if set(name) & set('",\r\n') else name for name in names]
-    return (",".join(cells) + "\n").encode()
-
-
 def _is_text(column: pa.ChunkedArray) -> bool:
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
-
-
-def _needs_quotes(column: pa.ChunkedArray) -> bool:
-    return _is_text(column) and bool(pc.any(pc.match_substring_regex(column, '[",\r\n]')).as_py())
-
-
-def _as_text_cells(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    if not _is_text(column) or not pc.any(pc.match_substring_regex(column, _FORMULA_START)).as_py():
-        return column
-    return pc.replace_substring_regex(column, f"({_FORMULA_START})", "'\\1", max_replacements=1)
 
 
 def read_csv(path: Path) -> pa.Table:

@@ -17,7 +17,7 @@ from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.proofs.diagnostics.explanation import Records, explain, genomic_term, on_unknowns
 from rrtdm_cli.proofs.expressions import published_values
 from rrtdm_cli.results.animals import load_animals
-from rrtdm_cli.results.genetic_base import base_coefficients
+from rrtdm_cli.results.genetic_base import base_stages, genetic_base
 from rrtdm_cli.results.genotypes import load_genotypes
 from rrtdm_cli.results.job import Job
 from rrtdm_cli.results.marker_effects import BY_MARKERS, read_coefficients
@@ -36,7 +36,8 @@ def explain_animal(config: Config, output: Path, names: Sequence[str], animal: s
     check_names(config, names)
     found = {}
     for name in (name for name in genetic_models(config) if not names or name in names):
-        with fresh_job(config, output, name, ["params", "peddys", "datum", "solve"], ["reliability"]) as job:
+        stages = [*base_stages(Job(config, output, name)), "params", "peddys", "datum", "solve"]
+        with fresh_job(config, output, name, stages, ["reliability"]) as job:
             found[name] = _explanation(job, animal)
     if not found:
         raise InputError(f"{config.file}: models: none has breeding values to explain; give one a genetic effect")
@@ -49,7 +50,8 @@ def _explanation(job: Job, animal: str) -> dict[str, Any]:
     equations = load_equations(job, genomic=False)
     design, families = equations.design, equations.datum.families
     published, x = published_values(equations.structure), load_solution(job, design, equations.datum)
-    functions, base = on_unknowns(design, published.weights, base_coefficients(job))
+    bases, own = genetic_base(job), slice(row, row + 1)
+    functions, base = on_unknowns(design, published.weights, bases.of(own)[:, 0])
     term, by_markers = _from_genotypes(job, equations, x, row)
     found = explain(equations, x, int(families.node[row]), base, term)
 
@@ -89,6 +91,7 @@ def _explanation(job: Job, animal: str) -> dict[str, Any]:
     return {
         "animal": animal,
         **({"genotyped": term is not None} if job.is_genomic else {}),
+        **({"base": bases.names(own)[0].as_py()} if bases.classes else {}),
         "values": summary,
         "parents": {
             side: {

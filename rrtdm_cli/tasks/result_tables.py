@@ -8,6 +8,7 @@ import pyarrow.parquet as pq
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.model.schema.publication import LISTS
 from rrtdm_cli.model.suggestions import suggest
 from rrtdm_cli.results.job import RUN_ONCE
 from rrtdm_cli.runner.freshness import Inspector
@@ -27,7 +28,8 @@ def fresh_table(config: Config, output: Path, name: str) -> pa.Table:
         raise InputError(f"{name}: is in no folder of results; {suggest(stage, known)}")
     model = None if stage in RUN_ONCE or not rest else rest[0]
     folder = output / stage / (model or "")
-    if not (model in config.models if stage in _MADE_FROM else applies(config, stage, model)):
+    made = [*config.models, *[LISTS] * (stage == "predict" and bool(config.export.indexes))]
+    if not (model in made if stage in _MADE_FROM else applies(config, stage, model)):
         raise InputError(f"{config.file}: makes no {name}; check the model's name, and that `{stage}` is switched on")
     with Locks(output) as locks:
         status = Inspector(config, output, locks).status(_MADE_FROM.get(stage, stage), model)

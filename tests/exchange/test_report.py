@@ -16,12 +16,15 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
+from rrtdm_cli import Evaluation
 from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.proofs.diagnostics.genomic_validation import GENOMIC_TESTS
 from rrtdm_cli.proofs.diagnostics.residual_fit import residual_sums
 from rrtdm_cli.results.job import Job
 from rrtdm_cli.results.model_equations import load_equations
 from rrtdm_cli.results.publication import value_weights
 from rrtdm_cli.results.solutions import load_solution
+from rrtdm_cli.tasks.report.validation_results import MEANINGS
 from tests.reference import results
 from tests.reference.mixed_model import DenseModel
 from tests.reference.random_models import random_case
@@ -36,6 +39,13 @@ PROBE = """<script>addEventListener("load", () => {
   for (const _ of [0, 1]) { heading.firstChild.click(); seen.sorted.push(column(heading.cellIndex).map(Number)); }
   seen.images = [...document.images].map((image) => image.naturalWidth);
   seen.sections = [...document.querySelectorAll("h3")].map((heading) => heading.textContent);
+  seen.heading = document.querySelector("h1").textContent;
+  seen.facts = document.querySelector("#facts").innerText;
+  seen.verdict = document.querySelector("#verdict").innerText;
+  const coloured = (one) => getComputedStyle(one).backgroundColor != "rgba(0, 0, 0, 0)";
+  seen.highlighted = [...document.querySelectorAll("tr, li")].filter(coloured).map((one) => one.innerText);
+  seen.tables = Object.fromEntries([...document.querySelectorAll("h3")].map((heading) => [heading.textContent,
+    [...heading.parentNode.querySelectorAll("tbody tr")].map((row) => [...row.cells].map((td) => td.textContent))]));
   seen.fetched = performance.getEntriesByType("resource").length;
   seen.overflow = document.documentElement.scrollWidth - innerWidth;
   document.body.textContent = JSON.stringify(seen);
@@ -47,12 +57,12 @@ def page(file):
 
 
 def alarms(file):
-    return [html.unescape(text) for text in re.findall(r'<li class="alarm">.*?</a>: (.*)</li>', page(file))]
+    return [html.unescape(text) for text in re.findall(r'<li class="alarm[^"]*">.*?</a>: (.*)</li>', page(file))]
 
 
 def rows_below(file, words):
     body = page(file).partition(words)[2].partition("<tbody>")[2].partition("</tbody>")[0]
-    return [list(map(html.unescape, re.findall(r"<td[^>]*>(.*?)</td>", row))) for row in body.split("<tr>")[1:]]
+    return [list(map(html.unescape, re.findall(r"<td[^>]*>(.*?)</td>", row))) for row in body.split("<tr")[1:]]
 
 
 def rewrite(path, **columns):
@@ -189,8 +199,36 @@ def test_the_page_in_a_browser(reported, tmp_path):
     assert (set(seen["names"]), seen["title"]) == ({NAME}, "Genetic evaluation: evaluation.yaml")
     daughters = sorted(ebv[bull]["daughters"] for bull in bulls[:12])
     assert seen["sorted"] == [daughters[::-1], daughters]
+    assert seen["highlighted"] == [] and "none is set" in seen["facts"]
     assert len(seen["images"]) > 10 and all(seen["images"])
     assert (seen["fetched"], seen["overflow"] > 0) == (0, False)
+
+
+def test_a_publications_page_in_a_browser(reported, tmp_path):
+    """Its model has next to no permanent variance, and so fails a test."""
+    file = shutil.copytree(reported.parent, tmp_path / "copy") / reported.name
+    keys = {"title": NAME, "models.milk.base": {"years_before": [4, 6]}, "export.units": {"milk": "<i>kg"}}
+    keys |= {
+        "export.indexes.merit.weights": {"milk_lactation": -1},
+        "models.milk.covariances.permanent": (np.eye(9) / 100).tolist(),
+    }
+    (evaluation := Evaluation(file, settings=keys)).run()
+    failed = [test["test"] for test in evaluation.validate()["milk"] if test["passed"] is False]
+    evaluation.report(top=5)
+    seen, days = in_a_browser(file, tmp_path), evaluation.table("prep/records")["test_date"].to_pylist()
+    assert seen["title"] == seen["heading"] == NAME
+    for words in (f"last day is {max(days)}", "born in 2018 to 2020 (a rolling base)", "milk_lactation in <i>kg"):
+        assert words in seen["facts"]
+    years = sorted(Counter(day.year for day in days).items())
+    assert seen["tables"]["Records by year"] == [[str(year), f"{count:,}"] for year, count in years]
+    assert failed and f"{len(failed)} validation test" in seen["verdict"]
+    findings, rows = seen["highlighted"][: len(failed)], seen["highlighted"][len(failed) :]
+    assert [row.split()[1] for row in rows] == failed
+    assert all(MEANINGS[test] in text for test, text in zip(failed, findings, strict=True))
+    bulls = [row for row in evaluation.table("export/lists/bulls").to_pylist() if row["merit_official"]]
+    best = [row["animal"] for row in sorted(bulls, key=lambda row: row["milk_lactation"])[:5]]
+    assert [row[0] for row in seen["tables"]["Top bulls by merit"]] == best
+    assert set(MEANINGS) >= {test["test"] for test in evaluation.validate()["milk"]} - {"accuracy"} | {*GENOMIC_TESTS}
 
 
 def test_a_move_without_new_data_is_found_and_a_new_base_is_not(reported, rrtdm, tmp_path):

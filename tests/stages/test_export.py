@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import yaml
@@ -78,3 +79,40 @@ def test_the_lists_join_the_models(evaluated, rrtdm):
 )
 def test_names_are_checked(evaluated, rrtdm, change, said):
     assert said in rrtdm("export", evaluated, "--set", change, status=2).stderr
+
+
+def test_a_models_own_rule_changes_only_what_it_names(evaluated, rrtdm):
+    rules = "{cows: {records: 12, reliability: 0.9}, models: {milk: {cows: {reliability: 0.45}}}}"
+    rrtdm("export", evaluated, "--set", f"export.official={rules}")
+    cows = results.table(evaluated, "export/lists/cows.parquet").values()
+    wanted = [row["milk_records"] >= 12 and row["milk_lactation_rel"] >= 0.45 for row in cows]
+    assert [row["milk_official"] for row in cows] == wanted and any(wanted)
+
+
+def test_a_cow_is_listed_in_the_herd_of_her_latest_test(evaluated, rrtdm):
+    rows = pq.read_table(path := evaluated.parent / "records.parquet").to_pylist()
+    cow = rows[0]["animal"]
+    latest = max((row for row in rows if row["animal"] == cow), key=lambda row: row["test_date"])
+    latest["herd"] = next(row["herd"] for row in rows if row["herd"] != latest["herd"])
+    pq.write_table(pa.Table.from_pylist(rows[::-1]), path)
+    rrtdm("run", evaluated, "--set", "reliability=false")
+    herds = {row["animal"]: str(row["herd"]) for row in sorted(rows, key=lambda row: row["test_date"])}
+    assert {a: row["herd"] for a, row in results.table(evaluated, "export/lists/cows.parquet").items()} == herds
+
+
+def test_a_maternal_value_has_its_own_flag(rrtdm, tmp_path):
+    file, rule = (
+        tmp_path / "evaluation.yaml",
+        "{bulls: {daughters: 2, herds: 1, reliability: 0.1}, cows: {reliability: 0.1}}",
+    )
+    rrtdm("simulate", "--kind", "growth", "--cows", 300, tmp_path)
+    rrtdm("run", file, "--set", f"export.official={rule}", "--set", "dyd=false")
+    pedigree, ebv = results.table(file, "peddys/pedigree.parquet"), results.table(file, "export/growth/ebv.parquet")
+    reared = Counter(pq.read_table(tmp_path / "results/prep/records.parquet")["rearing_dam"].to_pylist())
+    daughters = Counter(pedigree[dam][role] for dam in reared if dam for role in ("sire", "dam"))
+    for animal, row in ebv.items():
+        assert (row["maternal_records"], row["maternal_daughters"]) == (reared[animal], daughters[animal])
+        enough = daughters[animal] >= 2 if pedigree[animal]["sex"] == "M" else reared[animal] >= 1
+        assert row["maternal_official"] == (enough and row["maternal_weight_weaning_rel"] >= 0.1)
+    assert len({(row["official"], row["maternal_official"]) for row in ebv.values()}) >= 3
+    assert "growth_maternal_official" in pq.read_schema(tmp_path / "results/export/lists/bulls.parquet").names

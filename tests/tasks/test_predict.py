@@ -242,3 +242,33 @@ def test_other_models_from_a_file_without_names_and_with_unused_markers(tmp_path
     found = earlier.table("predict/m/ebv").drop_columns(["source", "unlike_reference"])
     expected = by_animal(whole.table("export/m/ebv").select(found.column_names))["calf"]
     assert found.to_pylist() == [pytest.approx(expected, abs=1e-6)]
+
+
+def test_calves_get_their_classes_base_and_the_indexes(rrtdm, tmp_path):
+    """A calf whose parents are both genotyped, and that has no records, gets what a whole run gives it."""
+    index = {"merit": {"weights": {VALUE: 1, "milk_persistency": 100}}}
+    herdbook = Herdbook(rrtdm, tmp_path, export={"indexes": index})
+    calves, keys = herdbook.with_genotyped_parents(), {"models.milk.base": {"years_before": [4, 8], "by": "kind"}}
+    kinds = {animal: "HOL" if int(animal[-1]) % 3 else "JER" for animal in herdbook.lines}
+    heir = next(one for one in calves if kinds[herdbook.lines[one]["sire"]] == kinds[herdbook.lines[one]["dam"]])
+    kinds[heir] = kinds[herdbook.lines[heir]["sire"]]
+    for name in ("pedigree", "earlier", "calves"):
+        table = pq.read_table(tmp_path / f"{name}.parquet")
+        cells = [None if (name, one) == ("calves", heir) else kinds[one] for one in table["animal"].to_pylist()]
+        pq.write_table(table.append_column("kind", [cells]), tmp_path / f"{name}.parquet")
+    herdbook.earlier = Evaluation(herdbook.file, settings=keys)
+    whole = Evaluation(
+        herdbook.file, tmp_path / "whole", keys | {"genotypes.file": "all.bed", "pedigree.file": "pedigree.parquet"}
+    )
+    for evaluation in (herdbook.earlier, whole):
+        evaluation.run()
+    found, wanted = herdbook.predict(herdbook.new), by_animal(whole.table("export/milk/ebv"))
+    listed = by_animal(herdbook.earlier.table("predict/lists/calves"))
+    assert {found[calf]["base"] for calf in calves} == {"HOL", "JER"} and "has a base" not in herdbook.warnings
+    for calf in calves:
+        assert (found[calf]["base"], found[calf][VALUE]) == (kinds[calf], pytest.approx(wanted[calf][VALUE], abs=1))
+        assert listed[calf]["merit"] == pytest.approx(wanted[calf]["merit_milk"], abs=1)
+        assert listed[calf]["merit_rbv"] == pytest.approx(wanted[calf]["merit_milk_rbv"], abs=0.1)
+        assert listed[calf]["merit_rel"] == pytest.approx(found[calf]["merit_milk_rel"])
+    ranked = [line.partition(",")[0] for line in (tmp_path / "results/predict/lists/calves.csv").read_text().split()]
+    assert ranked[1:] == sorted(listed, key=lambda calf: -listed[calf]["merit"])

@@ -48,7 +48,8 @@ def names_text(name: str, structure: Structure, spelling: Spelling) -> str:
             for trait, weight in enumerate(own[:, term.parity, term.term])
             if weight
         ]
-    base = model.base.birth_year if model.base else None
+    years = model.base.birth_year if model.base else None
+    base = years[0] if years and years[0] == years[1] else years
     effects = {number: term.effect for number, term in enumerate(spelling.terms, 1)}
     names = {"model": name, "traits": model.traits, "effects": effects, "base": base, "values": values}
     return yaml.safe_dump(names, sort_keys=False, allow_unicode=True, default_flow_style=None)

@@ -35,7 +35,7 @@ class Names:
     traits: list[str] = field(default_factory=list)
     effects: dict[int, str] = field(default_factory=dict)  # by BLUPF90 effect, from 0
     values: Values = field(default_factory=dict)
-    base: int | None = None
+    base: int | tuple[int, int] | None = None
 
 
 class Restatement:

@@ -1,11 +1,12 @@
 """What a report holds, and its HTML."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from rrtdm_cli.proofs.publication import supported_decimals
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Table:
     columns: dict[str, str]  # each heading with the format of its numbers, or "" for text
     rows: Sequence[Sequence[Any]]
     wide: bool = False
+    failed: Collection[int] = ()  # the rows to highlight
 
 
 @dataclass
@@ -36,6 +38,7 @@ class Chapter:
     sections: list[Section] = field(default_factory=list)
     alarms: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)  # of tests, which outrank the alarms
 
     def add(self, title: str, *blocks: Chart | Table, note: str = "") -> None:
         self.sections.append(Section(title, list(blocks), note))
@@ -45,6 +48,7 @@ class Chapter:
 class Page:
     title: str
     provenance: str
+    facts: list[str]  # sentences on the data and the base
     converged: bool
     verdict: str
     counts: dict[str, int]
@@ -66,8 +70,7 @@ def render(page: Page) -> str:
 
 
 def number_format(scale: float) -> str:
-    """Three digits for a number of about this size."""
-    return f",.{max(0, 2 - math.floor(math.log10(scale))) if scale > 0 else 3}f"
+    return f",.{supported_decimals(scale)}f"
 
 
 def _cell(value: Any, form: str) -> str:

@@ -31,6 +31,7 @@ class Time(Section):
 
 class Config(Section):
     version: Annotated[int, Field(ge=1, le=1)] = 1
+    title: str | None = None  # of the report
     output: str = "results"
     records: Records | None = None
     pedigree: PedigreeSource
@@ -71,6 +72,8 @@ class Config(Section):
                 raise ValueError(f"deregress.{name}: there is no such model; name it after one, or give it `proofs`")
         for fault in self.export.faults(list(self.models)):
             raise ValueError(fault)
+        if self.export.yields and not any(model.uses_time for model in self.models.values()):
+            raise ValueError("export.yields: no model has curves over time to predict from; remove this key")
         return self
 
     @property

@@ -2,15 +2,15 @@
 
 import datetime
 import re
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from rrtdm_cli.model.schema.proofs import Count
-from rrtdm_cli.model.schema.section import Columns, Positive, Section
+from rrtdm_cli.model.schema.section import Columns, Name, Positive, Section
 
 # Folders of `export` beside the models' own.
-LISTS, INTERBULL = "lists", "interbull"
+LISTS, INTERBULL, CHANGES, YIELDS = "lists", "interbull", "changes", "yields"
 
 Share = Annotated[float, Field(ge=0, le=1)]
 
@@ -41,16 +41,43 @@ class CowRule(Section):
     reliability: Share = 0.3
 
 
-class Official(Section):
+class Rules(Section):
     bulls: BullRule = BullRule()
     cows: CowRule = CowRule()
+
+
+class Official(Rules):
+    models: dict[str, Rules] = Field(default_factory=dict)  # what differs for a model
+
+    def of(self, model: str) -> Rules:
+        own = self.models.get(model, Rules())
+        return Rules(
+            bulls=self.bulls.model_copy(update=own.bulls.model_dump(exclude_unset=True)),
+            cows=self.cows.model_copy(update=own.cows.model_dump(exclude_unset=True)),
+        )
 
 
 class Relative(Section):
     mean: float = 100.0
     sd: Positive = 12.0
+    sd_of: Literal["estimates", "genetic"] = "estimates"
     reverse: Columns = Field(default_factory=list)  # published values of which less is better
     forward: Columns = Field(default_factory=list)  # cell scores that are meant to rank with high as good
+
+
+class MeritIndex(Section):
+    weights: Annotated[dict[str, float], Field(min_length=1)]  # by published value
+    correlations: list[list[Annotated[float, Field(ge=-1, le=1)]]] | None = None  # genetic
+
+    @model_validator(mode="after")
+    def _check_correlations(self) -> Self:
+        if (rows := self.correlations) is None:
+            return self
+        if not rows or any(len(row) != len(rows) or row[place] != 1 for place, row in enumerate(rows)):
+            raise ValueError("`correlations` must be a square with 1 on its diagonal, as in [[1, 0.2], [0.2, 1]]")
+        if rows != [list(column) for column in zip(*rows, strict=True)]:
+            raise ValueError("`correlations` must be the same above and below the diagonal; mend one side")
+        return self
 
 
 class InterbullTrait(Section):
@@ -105,15 +132,25 @@ class Export(Section):
     official: Official = Official()
     relative: Relative = Relative()
     lists: bool = True
+    indexes: dict[Name, MeritIndex] = Field(default_factory=dict)
+    rank_by: str | None = None  # an index or a value
+    columns: Columns | None = None  # of the pedigree
+    units: dict[str, str] = Field(default_factory=dict)  # by trait, value or index
+    previous: str | None = None  # the last evaluation's output folder
+    yields: bool = False
     blupf90: bool = False
     interbull: Interbull | None = None
 
     def faults(self, models: list[str]) -> list[str]:
         """Those that lie between these keys and the `models`."""
         named = {f"export.main.{name}": name for name in self.main}
+        named |= {f"export.official.models.{name}": name for name in self.official.models}
         traits = self.interbull.traits if self.interbull else {}
         named |= {f"export.interbull.traits.{code}.model": trait.model for code, trait in traits.items()}
         cure = f"the models are: {', '.join(models) or 'none'}"
         faults = [f"{key}: there is no model {name!r}; {cure}" for key, name in named.items() if name not in models]
-        taken = [name for name in models if name.lower() in (LISTS, INTERBULL)]
+        if self.indexes and not self.lists:
+            faults.append("export.indexes: these are published in the lists; remove `export.lists: false`")
+        folders = [LISTS, INTERBULL, *[CHANGES] * bool(self.previous), *[YIELDS] * self.yields]
+        taken = [name for name in models if name.lower() in folders]
         return faults + [f"models.{name}: `export` has a folder of this name; rename the model" for name in taken]

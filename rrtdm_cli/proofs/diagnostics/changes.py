@@ -11,17 +11,25 @@ _LEEWAY = 0.01
 
 @dataclass(frozen=True)
 class Moves:
-    shift: float  # of the base
-    move: np.ndarray  # without it
+    shift: float  # of the base, over all classes
+    move: np.ndarray  # without that of its own class
     surprise: np.ndarray | None  # the move in its own standard deviations
 
 
-def moves(before: np.ndarray, now: np.ndarray, anchors: np.ndarray, gain: np.ndarray | None, sd: float) -> Moves:
+def base_shifts(change: np.ndarray, anchors: np.ndarray, of_class: np.ndarray, classes: int) -> np.ndarray:
+    """The median change of the `anchors` in each class of the base, and last that of all. NaN is no change known."""
+    known = np.isfinite(change)
+    anchors = anchors & known if (anchors & known).any() else known
+    common = np.median(change[anchors]) if anchors.any() else np.nan
+    own = (change[anchors & (of_class == number)] for number in range(classes))
+    return np.array([*(np.median(one) if len(one) else common for one in own), common])
+
+
+def moves(change: np.ndarray, anchors: np.ndarray, of_class: np.ndarray, gain: np.ndarray | None, sd: float) -> Moves:
     """New data move a value with the variance sd² × its `gain` in reliability. The `anchors` show the base's shift."""
-    move = now - before
-    shift = float(np.median(move[anchors] if anchors.any() else move))
-    move -= shift
-    return Moves(shift, move, None if gain is None else move / (sd * np.sqrt(np.abs(gain) + _LEEWAY)))
+    shifts = base_shifts(change, anchors, of_class, int(of_class.max()) + 1)
+    move = change - shifts[of_class]
+    return Moves(float(shifts[-1]), move, None if gain is None else move / (sd * np.sqrt(np.abs(gain) + _LEEWAY)))
 
 
 def agreement(before: np.ndarray, now: np.ndarray) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """The part of `export` that writes a model, its data and its solutions for BLUPF90."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,11 +21,13 @@ from rrtdm_cli.exchange.blupf90.file_lines import (
     solution_lines,
 )
 from rrtdm_cli.exchange.fixed_width import write_lines
-from rrtdm_cli.progress import progress
+from rrtdm_cli.model.schema.genetic_base import Base
+from rrtdm_cli.progress import log, progress
 from rrtdm_cli.proofs.publication import count_data
 from rrtdm_cli.reader.arrow_arrays import TEXT
 from rrtdm_cli.results.animals import load_animals, load_birth_years, load_group_names, load_pedigree
 from rrtdm_cli.results.covariances import load_covariances
+from rrtdm_cli.results.genetic_base import GeneticBase
 from rrtdm_cli.results.job import Job
 from rrtdm_cli.results.model_equations import group_variance
 from rrtdm_cli.results.packed_records import load_datum, load_keys
@@ -32,7 +35,7 @@ from rrtdm_cli.stages.exporting.blupf90_markers import marker_options, write_mar
 from rrtdm_cli.storage.results import write_csv
 
 
-def write_blupf90(job: Job, folder: Path) -> None:
+def write_blupf90(job: Job, folder: Path, base: GeneticBase) -> None:
     where = f"{job.config.file}: export.blupf90 for {job.name}"
     structure, datum, covariances = job.structure, load_datum(job), load_covariances(job)
     for key, factor in covariances.factors.items():
@@ -50,7 +53,11 @@ def write_blupf90(job: Job, folder: Path) -> None:
     (folder / writing.PARAMETERS).write_text("\n".join([*lines, *genomic_options]) + "\n", encoding="utf-8")
     if job.is_genomic:
         write_markers(job, folder)
-    (folder / writing.NAMES).write_text(names_text(str(job.name), structure, spelling), encoding="utf-8")
+    if base.classes:
+        log.info("export %s: BLUPF90's files have no classes, so %s names one base for all", job.name, writing.NAMES)
+    # These files have no dates for a rolling base to count from.
+    fixed = replace(structure, model=job.model.model_copy(update={"base": base.years and Base(birth_year=base.years)}))
+    (folder / writing.NAMES).write_text(names_text(str(job.name), fixed, spelling), encoding="utf-8")
     groups, records = load_group_names(job)["group"], count_data(datum).records
     animals = Animals(load_pedigree(job), load_animals(job), groups, load_birth_years(job), records)
     files = {

@@ -27,11 +27,17 @@ from rrtdm_cli.proofs.publication import count_data, official_thresholds
 from rrtdm_cli.proofs.reliability.approximation import unit_functions
 from rrtdm_cli.proofs.reliability.pedigree_passes import left_unknown
 from rrtdm_cli.reader.arrow_arrays import TEXT, flags, one_array
-from rrtdm_cli.reader.table_files import nearest_column
 from rrtdm_cli.results import publication
-from rrtdm_cli.results.animals import load_birth_years, load_males, load_pedigree, pedigree_column, pedigree_file
+from rrtdm_cli.results.animals import (
+    check_pedigree_columns,
+    load_birth_years,
+    load_males,
+    load_pedigree,
+    pedigree_column,
+    pedigree_file,
+)
 from rrtdm_cli.results.covariances import load_covariances
-from rrtdm_cli.results.genetic_base import base_coefficients
+from rrtdm_cli.results.genetic_base import genetic_base
 from rrtdm_cli.results.job import Entries, Job
 from rrtdm_cli.results.model_equations import load_equations
 from rrtdm_cli.results.packed_records import load_datum
@@ -51,7 +57,7 @@ def inputs(job: Job) -> Inputs:
     earlier = [(stage, name) for name in models for stage in ("params", "datum", "solve", "reliability", "export")]
     settings: Entries = {"export.interbull": _keys(job)}
     if any(map(job.config.is_genomic, models)):  # another rule may change no genomic flag, but a conventional one
-        settings["export.official"] = job.config.export.official
+        settings["export.official"] = {name: job.config.export.official.of(name) for name in models}
     return Inputs(settings, stages=["prep", "peddys"], of_models=earlier)
 
 
@@ -150,9 +156,7 @@ class _Animals:
         """The pedigree's column that `columns` names, with the default in its empty cells."""
         name, cells = getattr(self._keys.columns, key), pa.nulls(len(self._rows), TEXT)
         if name is not None:
-            if name not in self._present:
-                cure = nearest_column(name, self._present)
-                raise InputError(f"{self._where}.columns.{key}: the pedigree has no column `{name}`; {cure}")
+            check_pedigree_columns(self._job, f"export.interbull.columns.{key}", [name])
             cells = self._column(name).cast(TEXT)
         return cells if default is None else cells.fill_null(default)
 
@@ -198,7 +202,7 @@ class _Trait:
     def proofs(self, animals: _Animals) -> Columns:
         job, rows = self._evaluation, np.flatnonzero(self.sent)
         assert self._counts.herds is not None
-        thresholds = official_thresholds(job.config.export.official, self._counts, load_males(job))
+        thresholds = official_thresholds(job.config.export.official.of(self._keys.model), self._counts, load_males(job))
         official = self._reliabilities(publication.main_value(job)) >= thresholds
         datum = load_datum(job)
         functions = unit_functions(make_design(self._structure, load_covariances(job), datum), self._published)
@@ -252,7 +256,7 @@ class _Trait:
             "trait": self._code,
             "birth_year": animals.birth_year[bulls.bull],
             "daughters": bulls.earlier,
-            "proof": self._scale * (earlier.values[0, bulls.bull] - self._shift),
+            "proof": self._scale * (earlier.values[0] - self._shift)[bulls.bull],
             **{f"added_{year}": added for year, added in enumerate(bulls.added.T, 1)},
             "mean_year": bulls.mean_year,
         }
@@ -272,8 +276,9 @@ class _Trait:
         return self._conventional(self._keys.model)
 
     @cached_property
-    def _shift(self) -> float:
-        return float(self._published.weights[self._place] @ base_coefficients(self._evaluation))
+    def _shift(self) -> np.ndarray:
+        """Each animal's, or one for all."""
+        return self._published.weights[self._place] @ genetic_base(self._evaluation).of(slice(None))
 
     def _values(self) -> np.ndarray:
         return publication.load_values(self._evaluation, [self._name])[0] - self._shift

@@ -9,16 +9,19 @@ from rrtdm_cli.pedigree.inbreeding import mendelian_variances
 from rrtdm_cli.pedigree.inheritance import inherit
 from rrtdm_cli.progress import log
 from rrtdm_cli.proofs.expressions import published_values
-from rrtdm_cli.proofs.nonlinear import nonlinear_names, nonlinear_values
+from rrtdm_cli.proofs.nonlinear import nonlinear_values
 from rrtdm_cli.results.animals import load_group_names, load_pedigree, pedigree_column
 from rrtdm_cli.results.calf_errors import calf_reliabilities
-from rrtdm_cli.results.genetic_base import base_coefficients
+from rrtdm_cli.results.genetic_base import class_names
 from rrtdm_cli.results.genotypes import load_genotypes
 from rrtdm_cli.results.job import Job
 from rrtdm_cli.results.marker_effects import LEVEL, MARKER_EFFECTS, POLYGENIC, genetic_columns, read_coefficients
 from rrtdm_cli.results.packed_records import load_datum
+from rrtdm_cli.results.publication import relative_values
 from rrtdm_cli.runner.pipeline import manifest_of
+from rrtdm_cli.storage.manifests import Manifest
 from rrtdm_cli.storage.results import read_rows
+from rrtdm_cli.tasks.predict.calf_bases import calf_bases
 from rrtdm_cli.tasks.predict.calf_checks import Calves
 from rrtdm_cli.tasks.predict.calf_pedigree import CalfPedigree
 
@@ -27,7 +30,9 @@ SOURCES = ("markers", "evaluation", "markers, without its records or progeny")
 
 def calf_table(job: Job, calves: Calves) -> pa.Table:
     """An animal whose genotype the evaluation used keeps its published values."""
-    columns, stored = _predicted(job, calves), calves.is_stored
+    export = manifest_of(job, "export")
+    bases = calf_bases(job, calves, classes := list(export["base_classes"]))
+    columns, stored = _predicted(job, calves, export, bases), calves.is_stored
     if stored.any():
         published = read_rows(job.folder("export") / "ebv.parquet", list(columns), calves.checked.row[stored])
         for name, column in columns.items():
@@ -43,25 +48,24 @@ def calf_table(job: Job, calves: Calves) -> pa.Table:
             *(job.name, calves.some(proven)),
         )
     table = {"animal": calves.ids} | {name: pa.array(column, from_pandas=True) for name, column in columns.items()}
+    table |= {"base": class_names(classes, bases)} if classes else {}
     source = pa.array(SOURCES).take(stored + 2 * proven)
     names = [*table, "source", "unlike_reference"]
     return pa.table([*table.values(), source, pa.array(calves.unlike)], names)
 
 
-def _predicted(job: Job, calves: Calves) -> dict[str, np.ndarray]:
-    structure, export, mean = job.structure, manifest_of(job, "export"), job.config.export.relative.mean
-    published, coefficients = published_values(structure), _coefficients(job, calves).T
+def _predicted(job: Job, calves: Calves, export: Manifest, bases: np.ndarray) -> dict[str, np.ndarray]:
+    structure, published = job.structure, published_values(job.structure)
+    coefficients = (_coefficients(job, calves) - np.array(export["base_coefficients"])[bases]).T
     reliabilities = _reliabilities(job, calves) if "reliability" in job.present else None
     columns = {}
     for place, name in enumerate(published.names):
-        columns[name] = published.weights[place] @ coefficients - export["base"][name]
+        columns[name] = published.weights[place] @ coefficients
         if reliabilities is not None:
             columns[f"{name}_rel"] = reliabilities[:, place].astype(float)
-    if nonlinear_names(structure):  # only these need the base's own coefficients, which take a pass over all animals
-        columns |= nonlinear_values(structure, coefficients - base_coefficients(job)[:, None])
+    columns |= nonlinear_values(structure, coefficients)
     for name, scale in export["relative"].items():
-        factor = np.nan if scale["factor"] is None else scale["factor"]
-        columns[f"{name}_rbv"] = (mean + (columns[name] - scale["mean"]) * factor).round(2)
+        columns[f"{name}_rbv"] = relative_values(job.config, columns[name], scale)
     return columns
 
 

@@ -6,9 +6,12 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
+import pyarrow as pa
+
 from rrtdm_cli import __version__
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.model.schema.publication import LISTS
 from rrtdm_cli.progress import log
 from rrtdm_cli.reader.genotypes.formats import genotype_files
 from rrtdm_cli.records.checks.doubts import counted
@@ -21,9 +24,10 @@ from rrtdm_cli.storage.locks import Locks
 from rrtdm_cli.storage.manifests import write_manifest
 from rrtdm_cli.storage.results import write_csv, write_parquet
 from rrtdm_cli.tasks.predict.calf_checks import Calves, checked_calves
+from rrtdm_cli.tasks.predict.calf_indexes import predictable_indexes, write_calf_list
 from rrtdm_cli.tasks.predict.calf_values import calf_table
 
-FORMAT = 1
+FORMAT = 2
 
 
 def predict_calves(
@@ -33,12 +37,14 @@ def predict_calves(
     if not paths:
         raise InputError("predict: no file of genotypes is given; name one or more")
     about = {"format": FORMAT, "version": __version__, "files": paths, "pedigree": pedigree}
+    indexes, tables = predictable_indexes(config, names), dict[str, pa.Table]()
+    folders = [*names, *[LISTS] * bool(indexes)]
     with Locks(output) as locks, ExitStack() as stack:
         # Reading a national evaluation's files for their checksums would take longer than all the rest.
         inspector, work = Inspector(config, output, locks, quick=True), {}
-        for name in names:
+        for name in folders:
             require_fresh(inspector.status("export", name))
-        for name in names:
+        for name in folders:
             locks.write(output / "predict" / name)
             work[name] = stack.enter_context(building(output, output / "predict" / name))
         with tempfile.TemporaryDirectory(dir=work[names[0]]) as scratch, log.collecting() as warnings:
@@ -46,10 +52,15 @@ def predict_calves(
         for name, folder in work.items():
             job = inspector.status("export", name).job
             with log.collecting() as own_warnings:
-                counts = _write(job, folder, calves)
+                if name == LISTS:
+                    write_calf_list(job, folder, indexes, tables)
+                    counts = {"animals_used": len(calves.ids)}
+                else:
+                    tables[name] = calf_table(job, calves)
+                    counts = _write(folder, tables[name], calves)
             entries = {"made_from": made_from(job, "export"), "counts": counts, "warnings": warnings + own_warnings}
             write_manifest(folder, about | entries | {"seconds": round(time.perf_counter() - began, 3)})
-    for name in names:
+    for name in folders:
         log.info("predict %s: %s; see %s", name, counted(len(calves.ids), "animal"), output / "predict" / name)
 
 
@@ -65,8 +76,8 @@ def _genomic_models(config: Config, names: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(names)) or genomic
 
 
-def _write(job: Job, folder: Path, calves: Calves) -> dict[str, int]:
-    table, checked = calf_table(job, calves), calves.checked
+def _write(folder: Path, table: pa.Table, calves: Calves) -> dict[str, int]:
+    checked = calves.checked
     write_parquet(folder / "ebv.parquet", table)
     write_csv(folder / "ebv.csv", table)
     write_parquet(folder / "animals.parquet", checked.table)

@@ -10,12 +10,14 @@ import numpy as np
 import pyarrow.csv
 
 from rrtdm_cli import __version__
-from rrtdm_cli.errors import InputError
 from rrtdm_cli.exchange.report import charts
 from rrtdm_cli.exchange.report.page import Chapter, Page, Table, render
 from rrtdm_cli.model.schema.config import Config
+from rrtdm_cli.model.schema.publication import LISTS
 from rrtdm_cli.progress import log
 from rrtdm_cli.results.job import Job
+from rrtdm_cli.results.publication import check_previous
+from rrtdm_cli.results.record_calendar import record_years
 from rrtdm_cli.runner.freshness import Inspector
 from rrtdm_cli.runner.pipeline import check_names, manifest_of, require_fresh
 from rrtdm_cli.runner.placeholder_variances import placeholder_warnings
@@ -25,6 +27,7 @@ from rrtdm_cli.stages.on_request import validate
 from rrtdm_cli.storage.folders import building
 from rrtdm_cli.storage.locks import Locks
 from rrtdm_cli.storage.manifests import Manifest
+from rrtdm_cli.tasks.report import statements
 from rrtdm_cli.tasks.report.best_animals import Exported, add_animals
 from rrtdm_cli.tasks.report.changes import add_changes
 from rrtdm_cli.tasks.report.data_quality import data_chapter
@@ -32,6 +35,8 @@ from rrtdm_cli.tasks.report.genomic_results import add_calves, add_marker_effect
 from rrtdm_cli.tasks.report.genotype_checks import genotype_chapter
 from rrtdm_cli.tasks.report.model_fit import add_fit, add_variances
 from rrtdm_cli.tasks.report.parentage import add_parentage
+from rrtdm_cli.tasks.report.ranking import ranking_chapter
+from rrtdm_cli.tasks.report.validation_results import add_validation
 
 _SUMMARY = {
     "model": "",
@@ -48,13 +53,11 @@ _MOST_LEFT_OUT = 0.25
 def write_report(config: Config, output: Path, names: Sequence[str], previous: Path | None, top: int) -> Path:
     """A solve that did not converge is reported. Anything else that is missing or stale is refused."""
     check_names(config, names)
-    if previous and not (previous / "export").is_dir():
-        raise InputError(f"--previous {previous}: has no `export` folder; name the last evaluation's output folder")
-    if previous and (output / "export").is_dir() and (previous / "export").samefile(output / "export"):
-        raise InputError(
-            f"--previous {previous}: is this run's own output folder, which would show no change; "
-            "name a copy of the last evaluation's"
-        )
+    statements.check_units(config)
+    if previous:
+        check_previous(previous, output, "--previous")
+    elif config.export.previous:
+        check_previous(previous := config.path(config.export.previous), output, f"{config.file}: export.previous")
     models = [name for name in config.models if not names or name in names]
     with Locks(output) as locks:
         locks.write(output / "report")
@@ -70,12 +73,16 @@ def write_report(config: Config, output: Path, names: Sequence[str], previous: P
 
         whole = Job(config, output)
         prep, pedigree = (manifest_of(whole, stage)["counts"] for stage in ("prep", "peddys"))
-        chapters, rows = [data_chapter(whole, manifest_of(whole, "prep"))], []
+        dated = record_years(whole)
+        chapters, rows = [data_chapter(whole, manifest_of(whole, "prep"), dated)], []
         for status in inspector.optional(["genotypes"], None):
             if status.state == "fresh":
                 chapters.append(genotype_chapter(whole, manifest_of(whole, "genotypes"), top))
             else:  # which only a report without genomic models gets to
                 chapters[0].notes.append(f"`genotypes` is {status.state}, so its checks are not shown")
+        if (config.export.indexes or config.export.rank_by) and config.export.lists and not (names or failed):
+            require_fresh(lists := inspector.status("export", LISTS))
+            chapters.append(ranking_chapter(lists.job, manifest_of(lists.job, "export"), top))
         for name in models:
             chapters.append(chapter := Chapter(f"Model {name}"))
             for warning in placeholder_warnings(config, [name]):
@@ -90,8 +97,9 @@ def write_report(config: Config, output: Path, names: Sequence[str], previous: P
         counts = {"records kept": "records", "records rejected": "rejected", "animals recorded": "recorded_animals"}
         solved = "Converged" if models else "No model to solve"
         page = Page(
-            title=f"Genetic evaluation: {config.file.name}",
+            title=config.title or f"Genetic evaluation: {config.file.name}",
             provenance=f"rrtdm {__version__} · {datetime.now(UTC):%Y-%m-%d %H:%M} UTC · output folder: {output}",
+            facts=[statements.data_statement(dated), *_value_statements(inspector, models)],
             converged=not failed,
             verdict=f"Not converged: {', '.join(failed)}" if failed else solved,
             counts={label: prep[key] for label, key in counts.items() if key in prep}
@@ -101,9 +109,16 @@ def write_report(config: Config, output: Path, names: Sequence[str], previous: P
         )
         with building(output, output / "report") as work:
             (work / "index.html").write_text(render(page), encoding="utf-8")
-    alarms = sum(len(chapter.alarms) for chapter in chapters)
+    alarms = sum(len(chapter.alarms) + len(chapter.failures) for chapter in chapters)
     log.info("report: %s; findings that need a look: %d", output / "report" / "index.html", alarms)
     return output / "report" / "index.html"
+
+
+def _value_statements(inspector: Inspector, models: list[str]) -> list[str]:
+    exports = (status for name in models for status in inspector.optional(["export"], name))
+    jobs = [status.job for status in exports if status.state == "fresh"]
+    bases = [statements.base_statement(job, manifest_of(job, "export")) for job in jobs]
+    return [*bases, statements.units_statement(jobs)] if jobs else []
 
 
 def _model_chapter(chapter: Chapter, inspector: Inspector, job: Job, previous: Path | None, top: int) -> list[Any]:
@@ -129,13 +144,14 @@ def _model_chapter(chapter: Chapter, inspector: Inspector, job: Job, previous: P
     if "export" in job.present:
         exported = Exported(job)
         chapter.alarms += manifest_of(job, "export")["warnings"]
+        statements.add_values(chapter, job)
         add_animals(chapter, exported, top)
         if job.is_genomic and "reliability" in job.present:
             add_calves(chapter, exported, manifest_of(job, "reliability")["heritabilities"])
         add_parentage(chapter, exported, manifest_of(job, "peddys")["counts"]["unknown_parents_by_group"])
         if previous:
             add_changes(chapter, exported, previous, top)
-    tests = _add_validation(chapter, manifest_of(job, "validate")) if "validate" in job.present else "not run"
+    tests = add_validation(chapter, manifest_of(job, "validate")) if "validate" in job.present else "not run"
     figures = [solve["counts"]["records"], *(solve[key] for key in ("equations", "rounds", "estimated_error"))]
     return [job.name, True, *figures, tests]
 
@@ -158,14 +174,3 @@ def _add_convergence(chapter: Chapter, job: Job, solve: Manifest, counts: dict[s
     caption = f"{solve['rounds']} rounds of {solve['method']}; the error is in genetic standard deviations"
     chart = charts.lines(caption, series, "round", "", "log" if any(len(one.x) for one in series) else "linear")
     chapter.add("Convergence", chart, Table("The model's size", {"what": "", "count": ",d"}, rows))
-
-
-def _add_validation(chapter: Chapter, manifest: Manifest) -> str:
-    for test in manifest["tests"]:
-        if test["passed"] is False:
-            chapter.alarms.append(f"{test['value']} fails the validation test {test['test']}")
-    columns = {"value": "", "test": "", "statistic": ".4f", "low": ".4f", "high": ".4f", "limit": ".3f"}
-    columns |= {"animals": ",d", "result": "", "note": ""}
-    rows = [[test[key] for key in columns] for test in manifest["tests"]]
-    chapter.add("Validation", Table("Low and high bound the statistic's 95% interval", columns, rows, wide=True))
-    return ", ".join(f"{count} {result}" for result, count in manifest["counts"].items() if count)

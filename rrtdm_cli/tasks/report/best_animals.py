@@ -1,5 +1,6 @@
 """The sections on a model's trends, reliabilities and best animals."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ from rrtdm_cli.proofs.diagnostics.changes import largest, yearly_means
 from rrtdm_cli.proofs.expressions import published_values
 from rrtdm_cli.proofs.publication import combined_names
 from rrtdm_cli.results import publication
-from rrtdm_cli.results.animals import load_birth_years, load_males, pedigree_file
-from rrtdm_cli.results.genetic_base import base_coefficients
+from rrtdm_cli.results.animals import describing_columns, load_birth_years, load_males, pedigree_file
+from rrtdm_cli.results.genetic_base import COMMON, genetic_base
 from rrtdm_cli.results.job import Job
 from rrtdm_cli.storage.results import read_rows
 from rrtdm_cli.tasks.report.model_fit import parity_label
@@ -33,7 +34,7 @@ class Exported:
     def __init__(self, job: Job) -> None:
         self.job, self.path = job, job.folder("export") / "ebv.parquet"
         self.columns, self.main = pq.read_schema(self.path).names, publication.main_value(job)
-        self.year, self.male = load_birth_years(job), load_males(job)
+        self.year, self.male, self.base = load_birth_years(job), load_males(job), genetic_base(job)
         self.recorded = self.numbers("records") > 0
         self.groups = {"cows": self.recorded & ~self.male, "bulls": self.male & (self.numbers("daughters") > 0)}
         self.official = pq.read_table(self.path, columns=["official"])[0].fill_null(False).to_numpy()
@@ -46,7 +47,7 @@ class Exported:
 
     def identities(self, rows: np.ndarray) -> dict[str, list[Any]]:
         path = pedigree_file(self.job)
-        columns = [name for name in ("animal", "name", "sire", "birth_year") if name in pq.read_schema(path).names]
+        columns = list(dict.fromkeys(["animal", *describing_columns(self.job), "sire", "birth_year"]))
         return {
             "born" if name == "birth_year" else name: cells
             for name, cells in read_rows(path, columns, rows).to_pydict().items()
@@ -60,21 +61,44 @@ def add_animals(chapter: Chapter, exported: Exported, top: int) -> None:
     sign = -1 if exported.main in exported.job.config.export.relative.reverse else 1
     merit = sign * exported.numbers(exported.main)
     for group in ("bulls", "cows"):
-        members = exported.groups[group]
-        official = members & exported.official
-        if not members.any():
-            continue
-        rows = largest(merit, official if official.any() else members, top)
-        caption = f"Of {official.sum():,} official {group}" if official.any() else f"None of the {group} is official"
-        table = _best(exported, group, rows, f"{caption}; ranked by {exported.main}. A click on a heading sorts.")
-        curves = _bull_curves(exported, rows, [row[0] for row in table.rows]) if group == "bulls" else []
-        chapter.add(f"Top {group}", table, *curves)
+        among, base, blocks = (exported.groups[group], exported.official), exported.base, list[Chart | Table]()
+        for caption, rows in best_of_each_base(group, exported.main, merit, *among, base.classes, base.of_animal, top):
+            blocks.append(table := _best(exported, group, rows, caption))
+            blocks += _bull_curves(exported, rows, [row[0] for row in table.rows]) if group == "bulls" else []
+        if blocks:
+            chapter.add(f"Top {group}", *blocks)
+
+
+def best_of_each_base(
+    group: str,
+    name: str,
+    merit: np.ndarray,
+    members: np.ndarray,
+    official: np.ndarray,
+    classes: list[str],
+    of_class: np.ndarray,
+    top: int,
+) -> Iterator[tuple[str, np.ndarray]]:
+    """A caption and the best rows, official ones if there are any. Values on two bases are never ranked together."""
+    starts = {place: f"Base {label}. " for place, label in enumerate(classes)}
+    for place, start in (starts | {COMMON: "Without a class. " * bool(classes)}).items():
+        if (own := members & (of_class == place)).any():
+            count = int(np.sum(own & official))
+            caption = f"Of {count:,} official {group}" if count else f"None of the {group} is official"
+            best = largest(merit, own & official if count else own, top)
+            yield f"{start}{caption}; ranked by {name}. A click on a heading sorts.", best
 
 
 def _add_trends(chapter: Chapter, exported: Exported) -> None:
     blocks, rows = [], []
     for name in publication.leading_values(exported.job):
         values, sd, series = exported.numbers(name), exported.sd(name), []
+        if exported.base.classes:  # on one base, or a change of breeds would hide in the trend
+            own_bases = (
+                publication.value_weights(exported.job, [name])[0]
+                @ (exported.base.coefficients - exported.base.common).T
+            )
+            values = values + own_bases[exported.base.of_animal]
         for colour, (group, members) in enumerate(exported.groups.items()):
             years, counts, means = yearly_means(exported.year, values, members)
             shown = counts >= _LEAST_A_YEAR
@@ -92,7 +116,9 @@ def _add_trends(chapter: Chapter, exported: Exported) -> None:
         chapter.add("Genetic trend", note=f"It needs two birth years with {_LEAST_A_YEAR} animals each.")
         return
     columns = {"value": "", "of": "", "born": "", "animals": ",d", "a year": ".3g", "in SD": ".3f"}
-    chapter.add("Genetic trend", *blocks, Table("Recent trend; SD is the genetic standard deviation", columns, rows))
+    table = Table("Recent trend; SD is the genetic standard deviation", columns, rows)
+    note = "All classes are on their common base here." * bool(exported.base.classes)
+    chapter.add("Genetic trend", *blocks, table, note=note)
 
 
 def reliability_steps(label: str, reliabilities: np.ndarray, colour: int) -> Series:
@@ -143,7 +169,7 @@ def _bull_curves(exported: Exported, rows: np.ndarray, ids: list[str]) -> list[C
         return coefficients.reshape(len(table), *structure.shape(effect))[:, job.model.traits.index(trait)] @ basis.T
 
     solved = read_rows(job.folder("solve") / f"{effect}.parquet", names, rows)
-    genetic = curves(solved, base_coefficients(job)[first : first + len(names)])
+    genetic = curves(solved, exported.base.of(rows)[first : first + len(names)].T)
     deviations, official = np.full(genetic.shape, np.nan), np.zeros(genetic.shape[:2], bool)
     if "dyd" in job.present and effect == structure.direct[0]:
         table = pq.read_table(job.folder("dyd") / "bulls.parquet")

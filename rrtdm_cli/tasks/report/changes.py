@@ -35,7 +35,9 @@ def add_changes(chapter: Chapter, exported: Exported, previous: Path, top: int) 
             else:
                 _compare(chapter, exported, name, file, row, top)
     except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{path}: is damaged ({error}); restore it, or leave out --previous") from None
+        raise InputError(
+            f"{path}: is damaged ({error}); restore it, or leave out --previous and `export.previous`"
+        ) from None
 
 
 def _compare(chapter: Chapter, exported: Exported, name: str, file: pq.ParquetFile, row: np.ndarray, top: int) -> None:
@@ -48,7 +50,7 @@ def _compare(chapter: Chapter, exported: Exported, name: str, file: pq.ParquetFi
     before, now = both(name)
     reliabilities = both(f"{name}_rel") if f"{name}_rel" in {*file.schema_arrow.names} & {*exported.columns} else ()
     gain = reliabilities[1] - reliabilities[0] if reliabilities and sd else None
-    found = moves(before, now, exported.recorded[common], gain, sd)
+    found = moves(now - before, exported.recorded[common], exported.base.of_animal[common], gain, sd)
     groups = {group: members[common] for group, members in exported.groups.items()}
     groups = {"official bulls": groups["bulls"] & exported.official[common], **groups, "all": np.ones(len(now), bool)}
     odd = None if found.surprise is None else np.abs(found.surprise) > UNEXPLAINED
@@ -93,6 +95,6 @@ def _compare(chapter: Chapter, exported: Exported, name: str, file: pq.ParquetFi
     note = (
         f"{len(exported.year) - len(common):,} animals are new, and {len(row) - len(common):,} are gone. "
         f"The recorded animals' median change of {found.shift:{form}} is taken as a shift of the base, "
-        "and is no part of a move."
+        f"and is no part of a move.{' Each class of the base has its own.' * bool(exported.base.classes)}"
     )
     chapter.add(f"Changes in {name} since the last evaluation", *blocks, note=note)

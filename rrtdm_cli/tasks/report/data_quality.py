@@ -9,17 +9,20 @@ from rrtdm_cli.exchange.report.page import Chapter, Table
 from rrtdm_cli.proofs.diagnostics.changes import yearly_means
 from rrtdm_cli.results.animals import load_birth_years, load_pedigree, pedigree_column
 from rrtdm_cli.results.job import Job
+from rrtdm_cli.results.record_calendar import RecordYears
 
 _MOST_REJECTED = 0.5
 _MOST_UNKNOWN_SIRES = 0.3
 _RECENT_YEARS = 5
 
 
-def data_chapter(job: Job, manifest: dict[str, Any]) -> Chapter:
+def data_chapter(job: Job, manifest: dict[str, Any], dated: RecordYears | None) -> Chapter:
     """`manifest` is that of `prep`."""
     chapter, counts = Chapter("Data", alarms=list(manifest["warnings"])), manifest["counts"]
     if "rows" in counts:
         _add_records(chapter, counts)
+    if dated:
+        _add_years(chapter, dated)
     if counts["pedigree_repairs"]:
         chapter.alarms.append(f"{counts['pedigree_repairs']:,} pedigree faults were repaired; see pedigree_repairs.csv")
     _add_pedigree(chapter, job)
@@ -36,6 +39,13 @@ def _add_records(chapter: Chapter, counts: dict[str, Any]) -> None:
     chapter.add("Records", Table(f"{total:,} rows were read", {"fate": "", "rows": ",d", "share": ".1%"}, rows, True))
     if counts["rejected"] > _MOST_REJECTED * total:
         chapter.alarms.append(f"{counts['rejected'] / total:.0%} of the rows were rejected")
+
+
+def _add_years(chapter: Chapter, dated: RecordYears) -> None:
+    years = np.arange(min(dated.counts), max(dated.counts) + 1)  # so that a missing year shows
+    series = charts.Series("", years, np.array([dated.counts.get(year, 0) for year in years.tolist()]), 0, "joined")
+    chart = charts.lines("Records kept", [series], f"{dated.event} year", "records", "from_zero")
+    chapter.add("Records by year", chart, Table("", {"year": "d", "records": ",d"}, list(dated.counts.items())))
 
 
 def _add_pedigree(chapter: Chapter, job: Job) -> None:

@@ -4,7 +4,6 @@ import numpy as np
 
 from rrtdm_cli.exchange.report.page import Chapter, Table, number_format
 from rrtdm_cli.results.animals import load_pedigree
-from rrtdm_cli.results.genetic_base import base_coefficients
 from rrtdm_cli.results.publication import leading_values, value_weights
 from rrtdm_cli.results.solutions import coefficient_batches
 from rrtdm_cli.tasks.report.best_animals import Exported
@@ -21,9 +20,10 @@ def add_parentage(chapter: Chapter, exported: Exported, group_sizes: dict[str, i
     if group_sizes:
         names, effects = leading_values(job), job.structure.genetic
         solved = np.hstack(list(coefficient_batches(job, effects, job.folder("solve") / "groups")))
-        values = value_weights(job, names) @ (solved - base_coefficients(job)[:, None])
+        values = value_weights(job, names) @ (solved - exported.base.common[:, None])
         # The blank keeps a trait named `group` apart from that heading.
         columns = {"group ": "", "unknown parents": ",d"} | {name: number_format(exported.sd(name)) for name in names}
         groups = list(zip(group_sizes, group_sizes.values(), *values, strict=True))
-        blocks.append(Table("Groups, on the published base", columns, groups))
+        base = "the base of all classes together" if exported.base.classes else "the published base"
+        blocks.append(Table(f"Groups, on {base}", columns, groups))
     chapter.add("Unknown parents", *blocks)

@@ -27,13 +27,14 @@ from rrtdm_cli.pedigree.pedigree import UNKNOWN, Pedigree
 from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
 from rrtdm_cli.progress import log
 from rrtdm_cli.proofs.lookup import Lookup
-from rrtdm_cli.proofs.predicted_yields import predicted_yields
+from rrtdm_cli.proofs.predicted_yields import usable_records, yield_names, yield_shares
 from rrtdm_cli.reader.arrow_arrays import TEXT, flags
 from rrtdm_cli.results.covariances import load_covariances
 from rrtdm_cli.results.herd_scales import LEAST_SQUARES, load_scales
 from rrtdm_cli.results.job import Entries, Job
 from rrtdm_cli.results.prepared_records import lactation_columns, number_rows
 from rrtdm_cli.results.solutions import unloading
+from rrtdm_cli.results.solved_levels import firm_columns, official, time_columns
 from rrtdm_cli.runner.pipeline import fresh_job, made_from
 from rrtdm_cli.solvers.corrections import Held
 from rrtdm_cli.solvers.preconditioner.usual import LevelPreconditioner
@@ -42,7 +43,7 @@ from rrtdm_cli.storage.folders import building
 from rrtdm_cli.storage.locks import Locks
 from rrtdm_cli.storage.manifests import write_manifest
 from rrtdm_cli.storage.results import number_table, write_csv, write_parquet
-from rrtdm_cli.tasks.update.held_solutions import breeding_values, firm_columns, official, time_columns
+from rrtdm_cli.tasks.update.held_solutions import breeding_values
 from rrtdm_cli.tasks.update.herd_records import HerdRecords, gather
 
 FORMAT = 1
@@ -103,18 +104,12 @@ class _Update:
         time_column = config.time.column if config.time else None
         coder = Coder(self._structure, time_column, records.schema, animals, lactations)
         coded = coder.code(records.to_batches(), len(records))
-        usable = self._usable()[self._herd.is_new]
+        usable = usable_records(self._job.model, records)[self._herd.is_new]
         if not usable.any():
             raise InputError(f"models.{self._job.name}: no new record has its traits and classes; choose --model")
         if not usable.all():
             log.warning("update %s: %s new records lack a trait or a class", self._job.name, f"{(~usable).sum():,}")
         return animals.keys().cast(TEXT), coded
-
-    def _usable(self) -> np.ndarray:
-        model, records = self._job.model, self._herd.records
-        fixed = [name for effect in model.test_day_effects.values() if effect.type == "fixed" for name in effect.by]
-        usable = np.any([np.asarray(records[trait].is_valid()) for trait in model.traits], axis=0)
-        return np.all([usable, *(np.asarray(records[name].is_valid()) for name in fixed + model.covariates)], axis=0)
 
     def _keys(self, effect: str, block: Block) -> pa.Table:
         return self._coded.keys[block.effects[0]].rename_columns(self._job.model.effects[effect].by)
@@ -201,14 +196,11 @@ class _Update:
                 write(effect, found.keys.filter(own), found.values[own])
 
     def _coefficients(self, effect: str, records: pa.Table) -> np.ndarray:
-        keys, solutions = self._job.model.effects[effect], self._solutions[effect]
-        if keys.type == "fixed":
-            return solutions.nearest(records.select(keys.by), len(records), self._firm)
-        return solutions.at(solutions.rows(records.select(keys.by), len(records)))
+        return self._solutions[effect].for_records(records, self._job.model.effects[effect], self._firm)
 
     def _yields(self) -> pa.Table:
         """Of the lactations whose latest record is in an updated herd."""
-        config, usable = self._job.config, self._usable()
+        config, usable = self._job.config, usable_records(self._job.model, self._herd.records)
         records = self._herd.records.append_column(" new", pa.array(self._herd.is_new)).filter(usable)
         naming = lactation_columns(records.column_names)
         timing = [config.time.column] if config.time else []
@@ -218,7 +210,6 @@ class _Update:
         table = records.select(list(dict.fromkeys(["herd", *naming, *timing]))).take(last)
         table = table.append_column("tests", pa.array(np.bincount(lactation)))
         table = table.append_column("new_tests", pa.array(np.bincount(lactation, records[" new"]).astype(int)))
-        by_time = partial(time_columns, config)
-        for name, values in predicted_yields(self._structure, records, lactation, self._coefficients, by_time):
-            table = table.append_column(name, pa.array(values))
+        shares = yield_shares(self._structure, records, lactation, self._coefficients, partial(time_columns, config))
+        table = number_table(table, yield_names(self._structure), shares.sum(axis=0))
         return table.filter(pc.is_in(table["herd"], self._herd.herds)).sort_by("herd")
