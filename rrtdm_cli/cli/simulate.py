@@ -8,7 +8,7 @@ import click
 from rrtdm_cli.cli.options import quiet_option, threads_option
 from rrtdm_cli.cli.process.logs import set_quiet
 
-_KINDS = ("german", "canadian", "growth", "survival")
+_KINDS = ("german", "canadian", "crossbred", "growth", "survival")
 _MARKERS = 45_000
 
 

@@ -9,6 +9,7 @@ from rrtdm_cli.pedigree.pedigree import UNKNOWN
 
 YEARS_BEFORE_FIRST_PROGENY = 3
 PATHS = ("sire_of_male", "dam_of_male", "sire_of_female", "dam_of_female")
+NO_CLASS = "(none)"
 
 # Among parents' numbers, named group k is written FIRST_NAMED_GROUP - k.
 FIRST_NAMED_GROUP = UNKNOWN - 1
@@ -41,6 +42,25 @@ def groups_by_year(
     groups = np.full(parents.shape, UNKNOWN, np.int32)
     groups[animal, role] = (np.where(male[animal], 0, 2) + role) * len(breaks) + year_class
     return _only_used(groups, [f"{path}_{start:.10g}" for path in PATHS for start in breaks])
+
+
+def single_group(parents: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """All unknown parents together, without a name, for `divided` to part."""
+    return np.where(parents < 0, np.int32(0), np.int32(UNKNOWN)), [""]
+
+
+def divided(
+    groups: np.ndarray, names: Sequence[str], classes: np.ndarray, labels: Sequence[str]
+) -> tuple[np.ndarray, list[str]]:
+    """Part each group by the class of the unknown parents' progeny. A negative class is named NO_CLASS."""
+    animal, role = np.nonzero(groups >= 0)
+    labels = [*labels, NO_CLASS]
+    pairs = groups[animal, role] * np.int64(len(labels)) + classes[animal] % len(labels)
+    used, finer = np.unique(pairs, return_inverse=True)
+    groups = groups.copy()
+    groups[animal, role] = finer
+    parts = zip(*np.divmod(used, len(labels)), strict=True)
+    return groups, ["_".join(filter(None, (names[group], labels[own]))) for group, own in parts]
 
 
 def named_groups(parents: np.ndarray, names: Sequence[str]) -> tuple[np.ndarray, list[str]]:

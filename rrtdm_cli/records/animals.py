@@ -1,7 +1,7 @@
 """The animals that the pedigree names, by number."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from rrtdm_cli.pedigree.checks import Births
 from rrtdm_cli.pedigree.order import ROLES
 from rrtdm_cli.reader.arrow_arrays import TEXT, flags, without
 from rrtdm_cli.reader.tables import is_among
+from rrtdm_cli.records.ancestry_columns import Ancestry
 from rrtdm_cli.records.checks.doubts import Doubt
 
 _MANY_ABSENT = 0.05
@@ -27,6 +28,7 @@ class Animals:
     parents: np.ndarray  # int32, animals × (sire, dam); negative for an unknown parent or a named group
     details: dict[str, pa.Array]  # the pedigree's other columns, for the animals with a line
     listed: int  # how many have a line
+    ancestry: Ancestry = field(default_factory=Ancestry)
 
     def column(self, name: str, numbers: np.ndarray) -> pa.Array:
         """A column of the pedigree for the given animals; null for a number that it does not have."""

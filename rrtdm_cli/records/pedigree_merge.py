@@ -17,6 +17,7 @@ from rrtdm_cli.reader.arrow_arrays import TEXT, flags, without
 from rrtdm_cli.reader.tables import place_among
 from rrtdm_cli.records.animals import Animals, absence_doubts, means_nobody
 from rrtdm_cli.records.checks.doubts import Doubt, counted, settle
+from rrtdm_cli.records.checks.labels import LabelCheck, Labels
 from rrtdm_cli.records.checks.placeholder_parents import Parentage, placeholder_doubts
 from rrtdm_cli.records.checks.spellings import twins
 from rrtdm_cli.records.derived import doubles
@@ -48,7 +49,8 @@ def merge_lines(
         names = pa.concat_arrays([ids, pa.array([*source.named_groups[::-1], "unknown"], TEXT)])
         for role in range(2):
             parents[:listed, role] = repeats.parent(ROLES[role], by_line[:, role], names)
-        details = {name: repeats.detail(name, values, name in (*FACTS, *used)) for name, values in details.items()}
+        strict = {*FACTS, *used, *source.class_columns}
+        details = {name: repeats.detail(name, values, name in strict) for name, values in details.items()}
     if "birth_date" in details:
         year = pc.year(details["birth_date"]).cast(pa.int32())
         details["birth_year"] = pc.coalesce(details["birth_year"], year) if "birth_year" in details else year
@@ -134,6 +136,9 @@ def _doubts(known: Animals, source: PedigreeSource, places: Places) -> Iterator[
     if "birth_year" in known.details:
         year[:listed] = doubles(known.details["birth_year"])
         yield from _birth_doubts(known.details, year[:listed], allow, places)
+    for name in (name for name in source.class_columns if name in known.details):
+        labels = Labels.of(known.details[name], np.arange(1, listed + 1))
+        yield from LabelCheck(labels, name, "pedigree", allow, lambda place: places.of(place - 1)).of_classes()
     yield from placeholder_doubts(Parentage(ids, known.parents[:listed], year), allow, places.of)
     yield from absence_doubts(ids[listed:], None, ids[:listed], "parents", source)
     if "animal" not in allow.spellings:

@@ -8,6 +8,7 @@ from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.inputs import Records
 from rrtdm_cli.reader.table_files import nearest_column
 from rrtdm_cli.records import needs
+from rrtdm_cli.records.ancestry_columns import ancestry_names, needs_breeds
 
 DATES = ("test_date", "calving_date", "birth_date")
 
@@ -31,6 +32,7 @@ class Plan:
     labels: frozenset[str] = frozenset()  # levels that keep their spelling, even if an edit reads them as numbers
     joined: tuple[str, ...] = ()  # taken from the pedigree
     automatic: tuple[str, ...] = ()
+    ancestry: tuple[str, ...] = ()  # automatic too, but from the animal's ancestors
     measured: dict[str, needs.Measured] = field(default_factory=dict)
     separable: frozenset[str] = frozenset()  # a bad cell of these costs only the traits that it goes into
 
@@ -41,6 +43,7 @@ def united(plans: list[Plan]) -> Plan:
         numbers=frozenset(name for plan in plans for name in plan.joined if name in plan.numbers),
         dates=frozenset(name for plan in plans for name in plan.joined if name in plan.dates),
         joined=tuple(dict.fromkeys(name for plan in plans for name in plan.joined)),
+        ancestry=tuple(dict.fromkeys(name for plan in plans for name in plan.ancestry)),
     )
 
 
@@ -65,12 +68,14 @@ def make_plan(config: Config, records: Records, own: Collection[str], in_pedigre
         for name, sources in AUTOMATIC.items()
         if name not in own and name not in made and all(source in given for source in sources)
     ]
-    available = given | dict.fromkeys(automatic)
+    ancestry = ancestry_names(config, (name for name in expected_columns(config) if name not in given))
+    available = given | dict.fromkeys([*automatic, *ancestry])
     used = {source for name in automatic for source in AUTOMATIC[name]}
 
     def need(name: str, key: str, among: Collection[str]) -> None:
         if name not in among:
             derivable = f" It would be derived from {' and '.join(AUTOMATIC[name])}." if name in AUTOMATIC else ""
+            derivable += " It would be derived with `pedigree.breeds`." * (needs_breeds(name) and name not in available)
             raise InputError(
                 f"{config.file}: {key}: there is no column `{name}`.{derivable} Name it in `records.columns` or "
                 f"`records.derive`, or correct the key; {nearest_column(name, among)}"
@@ -112,6 +117,7 @@ def make_plan(config: Config, records: Records, own: Collection[str], in_pedigre
         labels=frozenset(set(needs.level_columns(config)) - set(needs.number_columns(config)) - dates - derived),
         joined=joined,
         automatic=tuple(automatic),
+        ancestry=tuple(name for name in ancestry if name in used),
         measured={name: one for name, one in measured.items() if name in (*own, *joined)},
         separable=frozenset() if records.survival else _separable(config, records, set(available)),
     )

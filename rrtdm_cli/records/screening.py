@@ -81,6 +81,7 @@ class Screening:
             else:
                 columns[name] = self._read(rows, name, verdicts)
         columns |= {name: self.known.column(name, animal) for name in self.plan.joined}
+        columns |= self._ancestry(animal, columns)
         if not self.records.allow.calving_before_birth:
             self._check_birth(animal, columns, verdicts)
         if "test_date" in columns and "calving_date" in columns:
@@ -100,6 +101,20 @@ class Screening:
         else:
             self._derive_and_edit(columns, verdicts)
         return _Batch(rows, animal, read, strangers, columns, verdicts, censored)
+
+    def _ancestry(self, animal: np.ndarray, columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
+        known, breeds = self.known, self.config.pedigree.breeds
+        found = {name: known.ancestry.column(name, animal) for name in self.plan.ancestry}
+        if found and known.ancestry.is_final and len(new := np.flatnonzero(animal >= len(known.parents))):
+            sire, dam, breed = (
+                columns[name].take(new) if name in columns else pa.nulls(len(new), TEXT)
+                for name in (*ROLES, breeds.column if breeds else "")
+            )
+            parents = np.column_stack([known.index.find(sire), known.index.find(dam)])
+            newcomers = known.ancestry.of_newcomers(known.parents, parents, breed)
+            for name, values in found.items():
+                values[new] = newcomers[name]
+        return {name: pa.array(values, from_pandas=True) for name, values in found.items()}
 
     def _check_birth(self, animal: np.ndarray, columns: dict[str, pa.Array], verdicts: Verdicts) -> None:
         event = next((name for name in ("calving_date", "test_date") if name in columns), None)

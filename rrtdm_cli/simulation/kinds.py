@@ -1,4 +1,4 @@
-"""Simulate one of Schaeffer's models from its own parameter file, so that the two cannot disagree."""
+"""Simulate a model from its own parameter file, so that the two cannot disagree."""
 
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from rrtdm_cli.model.covariances import covariance_files, read_covariances
 from rrtdm_cli.model.parameter_file.loading import load_config
 from rrtdm_cli.progress import log
 from rrtdm_cli.simulation.canadian import canadian
+from rrtdm_cli.simulation.crossbred import crossbred
 from rrtdm_cli.simulation.dairy.parameter_file import heading
 from rrtdm_cli.simulation.draws import Draws
 from rrtdm_cli.simulation.files import PARAMETERS, PEDIGREE, RECORDS, TRUTH, drafting
@@ -17,7 +18,12 @@ from rrtdm_cli.simulation.survival import survival
 
 _MODELS = Path(__file__).with_name("models")
 # Each kind's simulator, and the model of its file that the data follow.
-_KINDS = {"canadian": (canadian, "production"), "growth": (growth, "growth"), "survival": (survival, "survival")}
+_KINDS = {
+    "canadian": (canadian, "production"),
+    "crossbred": (crossbred, "milk"),
+    "growth": (growth, "growth"),
+    "survival": (survival, "survival"),
+}
 
 
 def simulate_kind(folder: Path, kind: str, animals: int, seed: int) -> None:

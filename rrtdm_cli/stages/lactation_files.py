@@ -14,6 +14,7 @@ from rrtdm_cli.model.schema.models import Effect, LactationRecords
 from rrtdm_cli.progress import log
 from rrtdm_cli.reader.table_files import nearest_column
 from rrtdm_cli.reader.tables import Table, find_files, with_types
+from rrtdm_cli.records.ancestry_columns import ancestry_names
 from rrtdm_cli.records.plan import AUTOMATIC, Plan, expected_columns, make_plan
 
 
@@ -43,7 +44,7 @@ def open_lactations(config: Config, name: str, in_pedigree: Collection[str]) -> 
 
     random = model.effects_of("random", "genetic")
     table = Table(find_files(config.path("."), keys.file), keys.table_format(key), expected_columns(reading(random)))
-    available = {*table.columns, *in_pedigree}
+    available = {*table.columns, *in_pedigree, *ancestry_names(config, expected_columns(reading(random)))}
     available |= {column for column, sources in AUTOMATIC.items() if set(sources) <= available} | set(keys.derive)
     for column in ("animal", keys.trait, *["parity"] * bool(config.parities), *keys.by):
         if column not in available:

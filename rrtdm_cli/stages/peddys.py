@@ -1,5 +1,6 @@
 """Order the pedigree, and give it inbreeding and unknown-parent groups."""
 
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +11,17 @@ import pyarrow.parquet as pq
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.model.schema.config import Config
-from rrtdm_cli.pedigree.groups import birth_years, groups_by_year, named_groups
+from rrtdm_cli.pedigree.groups import NO_CLASS, birth_years, divided, groups_by_year, named_groups, single_group
 from rrtdm_cli.pedigree.inbreeding import inbreeding_coefficients, mendelian_variances
 from rrtdm_cli.pedigree.order import DAM, SIRE, generations, progeny_counts, renumbered, stable_order
 from rrtdm_cli.pedigree.pedigree import UNKNOWN, Pedigree
 from rrtdm_cli.progress import log, progress
 from rrtdm_cli.reader.arrow_arrays import TEXT, flags, one_array
 from rrtdm_cli.reader.layout import unnamed
+from rrtdm_cli.records.ancestry_columns import INBREEDING, Classes
+from rrtdm_cli.records.checks.doubts import settle
 from rrtdm_cli.results.job import Entries, Job
+from rrtdm_cli.results.prepared_records import load_ancestry
 from rrtdm_cli.stages.contract import Inputs
 from rrtdm_cli.storage.arrays import save_arrays
 from rrtdm_cli.storage.batches import BatchWriter
@@ -25,6 +29,7 @@ from rrtdm_cli.storage.batches import BatchWriter
 FORMAT = 1
 
 _BATCH = 1 << 18
+_MOST_GROUPS = 10_000  # more means a column such as the name
 # Below this, the animal is all but a copy of its parents and its equations lose their digits.
 _LEAST_MENDELIAN_VARIANCE = 1e-10
 
@@ -38,6 +43,7 @@ def inputs(job: Job) -> Inputs:
     settings = {
         "pedigree.inbreeding": source.inbreeding,
         "pedigree.groups.years": source.groups and source.groups.years,
+        "pedigree.groups.by": source.groups and source.groups.by,
         "pedigree.groups.named": source.named_groups,
     }
     return Inputs(settings, stages=["prep"])
@@ -57,11 +63,22 @@ def build(job: Job, folder: Path) -> Entries:
     ids = given.pop("animal").take(order)
     birth_year = birth_years(parents, given["birth_year"].fill_null(UNKNOWN).to_numpy()[order])
     groups, names = _groups(job.config, parents, male[order], birth_year, list(given))
+    for column in job.config.pedigree.groups.by if job.config.pedigree.groups else ():
+        classes = Classes.of(parents, given[column].take(order))
+        groups, names = _divided(job.config, groups, names, classes, column, ids)
 
-    inbreeding = np.zeros(len(parents))
-    if job.config.pedigree.inbreeding:
+    ancestry, inbreeding = load_ancestry(job), np.zeros(len(parents))
+    for name in (name for name in ancestry.columns if name != INBREEDING):
+        if name in given:
+            log.info("pedigree: its own column `%s` stands in place of the automatic one", name)
+        else:
+            given[name] = pa.array(ancestry.column(name, np.arange(len(parents))), from_pandas=True)
+    if INBREEDING in ancestry.columns:
+        inbreeding = ancestry.column(INBREEDING, order)
+    elif job.config.pedigree.inbreeding:
         with progress("inbreeding", len(parents), "animals") as advance:
             inbreeding = inbreeding_coefficients(parents, advance)
+    del ancestry
     variance = mendelian_variances(parents, inbreeding)
     if variance.min() < _LEAST_MENDELIAN_VARIANCE:
         raise InputError(
@@ -89,6 +106,8 @@ def _groups(
     config: Config, parents: np.ndarray, male: np.ndarray, birth_year: np.ndarray, columns: list[str]
 ) -> tuple[np.ndarray, list[str]]:
     source = config.pedigree
+    if source.groups and source.groups.by and not source.groups.years:
+        return single_group(parents)
     if source.groups is None or source.groups.years is None:
         groups, names = named_groups(parents, source.named_groups)
         if unused := [name for name in source.named_groups if name not in names]:
@@ -102,6 +121,22 @@ def _groups(
     elif birth_year.max() < source.groups.years[0]:
         log.warning("pedigree.groups.years: every animal was born before the first of these years")
     return groups_by_year(parents, male, birth_year, source.groups.years)
+
+
+def _divided(
+    config: Config, groups: np.ndarray, names: list[str], classes: Classes, column: str, ids: pa.Array
+) -> tuple[np.ndarray, list[str]]:
+    key, breeds = f"{config.file}: pedigree.groups.by", config.pedigree.breeds
+    if not classes.names:
+        raise InputError(f"{key}: `{column}` is empty for every animal with an unknown parent; fill it in")
+    if not breeds or column != breeds.column:  # of which prep has told
+        settle(classes.doubts(column, ids, f"have their unknown parents in groups named {NO_CLASS}"))
+    groups, names = divided(groups, names, classes.number, classes.names)
+    if len(names) > _MOST_GROUPS:
+        raise InputError(f"{key}: `{column}` makes {len(names):,} groups, over {_MOST_GROUPS:,}; use wider classes")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{key}: two groups would be named {repeated[0]}; spell the classes of `{column}` otherwise")
+    return groups, names
 
 
 def _write_table(

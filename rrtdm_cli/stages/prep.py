@@ -1,6 +1,8 @@
 """Read and check the user's records and pedigree."""
 
+import json
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
@@ -21,10 +23,11 @@ from rrtdm_cli.reader.arrow_arrays import one_array
 from rrtdm_cli.reader.table_files import nearest_column
 from rrtdm_cli.reader.tables import Table, find_files
 from rrtdm_cli.records import needs
+from rrtdm_cli.records.ancestry_columns import INBREEDING, Classes, code_doubts, find_ancestry
 from rrtdm_cli.records.animals import Animals, absence_doubts
 from rrtdm_cli.records.checks.calving_histories import CALVINGS_FILE, CalvingHistories, calving_doubts
 from rrtdm_cli.records.checks.census import Census
-from rrtdm_cli.records.checks.doubts import Doubt, settle
+from rrtdm_cli.records.checks.doubts import Doubt, counted, settle
 from rrtdm_cli.records.edits import weighted_traits
 from rrtdm_cli.records.pedigree_faults import PedigreeFaults
 from rrtdm_cli.records.pedigree_lines import FACTS, LINKS, offered_columns, read_lines
@@ -34,7 +37,7 @@ from rrtdm_cli.records.screening import EMPTIED, Screening
 from rrtdm_cli.records.survey import survey_records
 from rrtdm_cli.records.verdicts import Tally
 from rrtdm_cli.results.job import Entries, Job
-from rrtdm_cli.results.prepared_records import load_seen
+from rrtdm_cli.results.prepared_records import ANCESTRY, load_seen
 from rrtdm_cli.stages.contract import Inputs
 from rrtdm_cli.stages.lactation_files import open_lactations, settle_lactations
 from rrtdm_cli.storage.batches import BatchWriter
@@ -52,7 +55,10 @@ def inputs(job: Job) -> Inputs:
     settings: Entries = {
         "pedigree": config.pedigree.model_dump(mode="json", exclude={"groups", "inbreeding"}),
         "pedigree.groups.named": config.pedigree.named_groups,
+        "pedigree.groups.by": config.pedigree.groups.by if config.pedigree.groups else [],
     }
+    if INBREEDING in expected_columns(config):
+        settings["pedigree.inbreeding"] = config.pedigree.inbreeding
     if config.records is None:
         return Inputs(settings, _paths(config, config.pedigree))
     columns = {
@@ -114,6 +120,10 @@ def _paths(config: Config, source: TableSource) -> list[Path]:
 
 
 def _read_pedigree(config: Config, table: Table, plan: Plan, folder: Path) -> tuple[Animals, Entries, list[str]]:
+    for name, key in config.pedigree.class_columns.items():
+        if name not in offered_columns(table):
+            cure = nearest_column(name, table.columns)
+            raise InputError(f"{config.file}: pedigree.{key}: {table.paths[0]} has no column `{name}`; {cure}")
     faults, joined = PedigreeFaults(), set(plan.joined)
     lines = read_lines(table, config.pedigree, plan.numbers & joined, plan.dates & joined, faults)
     known, warnings = merge_lines(lines, config.pedigree, joined, faults)
@@ -126,7 +136,24 @@ def _read_pedigree(config: Config, table: Table, plan: Plan, folder: Path) -> tu
     only_parents = len(known.index) - known.listed
     log.info("pedigree: %s animals with a line, and %s parents without", f"{known.listed:,}", f"{only_parents:,}")
     counts = {"pedigree_lines": len(lines.animal), "parents_without_a_line": only_parents}
-    return known, counts | {"pedigree_repairs": len(faults.table())}, warnings
+    known, doubts = _with_ancestry(config, known, plan.ancestry, folder)
+    return known, counts | {"pedigree_repairs": len(faults.table())}, warnings + doubts
+
+
+def _with_ancestry(config: Config, known: Animals, used: Collection[str], folder: Path) -> tuple[Animals, list[str]]:
+    breeds, warnings = None, []
+    if keys := config.pedigree.breeds:
+        breeds = Classes.of(known.parents, known.details[keys.column])
+        log.info("pedigree: the breeds of the unknown parents are %s", ", ".join(breeds.names[:20]) or "not given")
+        consequence = "and their descendants have no breed fractions or heterosis, so models with those leave them out"
+        doubts = breeds.doubts(keys.column, known.index.keys(), consequence)
+        warnings = settle(chain(doubts, code_doubts(breeds, keys.column, config.pedigree.allow)))
+    ancestry = find_ancestry(config, known.parents, breeds, used)
+    if ancestry.columns:
+        with BatchWriter(folder / ANCESTRY) as writer:
+            writer.add(pa.table(ancestry.columns, metadata={"used": json.dumps(ancestry.used)}))
+    kept = replace(ancestry, columns={name: ancestry.columns[name] for name in used})
+    return replace(known, ancestry=kept), warnings
 
 
 def read_records(
@@ -144,11 +171,14 @@ def read_records(
     """
     for name in (name for name in records.derive if name in table.types):
         log.info("records: the derived `%s` replaces the file's column of that name", name)
+    for name in (name for name in plan.ancestry if name not in known.ancestry.used):
+        raise InputError(f"{table.paths[0]}: has no column `{name}`; give it the columns of the evaluation's records")
     survey = survey_records(table, records, config.pedigree, known, "calving_interval" in plan.automatic)
     census = Census(config, records, table, plan, earlier)
     screening = Screening(config, records, table, plan, known, survey, census)
     tally, others = Tally(), TextIndex()
     recorded = np.zeros(len(known.index) + len(survey.strangers), bool)
+    breedless = np.zeros(len(recorded), bool)
     checks_calvings = earlier is None and "calving_date" in table.types and not records.allow.repeated_calvings
     calvings = CalvingHistories(len(recorded), (config.parities or 0) * checks_calvings)
     with (
@@ -165,6 +195,8 @@ def read_records(
             if checks_calvings and batch.parity is not None:
                 calvings.add(batch.animals, batch.parity, one_array(batch.accepted["calving_date"]))
             recorded[batch.animals] = True
+            for name in (name for name in plan.ancestry if name not in {*records.derive, *records.empty_unless}):
+                breedless[batch.animals[np.asarray(batch.accepted[name].is_null())]] = True
             for ids in batch.other_ids:
                 others.add(ids)
             tally.add(batch.tally)
@@ -181,6 +213,7 @@ def read_records(
             census.doubts(tally.accepted / animals),
             absence_doubts(absent, animals, listed, "recorded animals", source),
             absence_doubts(others.keys(), None, listed, "animals of the records' other ID columns", source),
+            _breed_doubts(survey.strangers.filter(breedless[len(listed) :]), plan, known, file),
             report_calvings(conflicts, folder, file, key),
         )
     )
@@ -196,6 +229,19 @@ def read_records(
         "recorded_animals": animals,
         "recorded_animals_not_in_pedigree": len(absent),
     }, warnings
+
+
+def _breed_doubts(breedless: pa.Array, plan: Plan, known: Animals, file: str) -> Iterator[Doubt]:
+    """Of the recorded animals that the pedigree lacks."""
+    if len(breedless):
+        name = next(name for name in plan.ancestry if name != INBREEDING)
+        cure = (
+            "their `sire` and `dam`, or their breed, in this file" if known.ancestry.is_final else "each a line there"
+        )
+        yield Doubt(
+            f"{file}: there is no `{name}` for {counted(len(breedless), 'animal')} that the pedigree lacks, such as "
+            f"{breedless[0]}, so models with it leave their records out; give {cure}"
+        )
 
 
 def report_calvings(conflicts: pa.Table, folder: Path, file: str, key: str) -> Iterator[Doubt]:
@@ -218,10 +264,13 @@ def _write_animals(known: Animals, folder: Path) -> None:
 
 
 def open_pedigree(paths: list[Path], source: PedigreeSource, expected: Collection[str]) -> Table:
-    table = Table(paths, source.table_format("pedigree", FILE_200), [*LINKS, *FACTS, *expected, *source.missing], LINKS)
+    names = [*LINKS, *FACTS, *expected, *source.missing, *source.class_columns]
+    table = Table(paths, source.table_format("pedigree", FILE_200), names, LINKS)
     table.require("animal")
     # One parent's column may be absent, unless some other column could be it under another name.
-    if not set(table.columns) <= {*LINKS, *FACTS, *source.columns} or set(ROLES).isdisjoint(table.columns):
+    if not set(table.columns) <= {*LINKS, *FACTS, *source.columns, *source.class_columns} or set(ROLES).isdisjoint(
+        table.columns
+    ):
         for role in ROLES:
             table.require(role)
     for name in source.missing:

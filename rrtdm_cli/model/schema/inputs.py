@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from rrtdm_cli.model.schema.section import Breaks, Positive, Section, Texts, as_list
+from rrtdm_cli.model.schema.section import Breaks, Columns, Positive, Section, Texts, as_list
 from rrtdm_cli.reader.table_format import BLANKS, DAY_ZEROS, Dialect, TableFormat
 
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "blanks": BLANKS}
@@ -204,20 +204,39 @@ class Records(TableSource):
 class Groups(Section):
     years: Breaks | None = None
     named: Annotated[Texts, Field(min_length=1)] | None = None
+    by: Columns = Field(default_factory=list)  # columns of the pedigree
     variance: Positive | Literal["fixed"] = 1.0
 
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
-        if (self.years is None) == (self.named is None):
-            raise ValueError("give either `years` or `named`")
+        if bool(self.years or self.by) == bool(self.named):
+            raise ValueError("give either `years` or `named`; `by` goes with `years`, or alone")
         return self
+
+
+class Breeds(Section):
+    column: str = "breed"
 
 
 class PedigreeSource(TableSource):
     unknown: Markers = Field(default_factory=list)
     inbreeding: bool = True
+    breeds: Breeds | None = None
     groups: Groups | None = None
     on_error: Literal["stop", "repair"] = "stop"
+
+    @model_validator(mode="after")
+    def _check_classes(self) -> Self:
+        for name, key in self.class_columns.items():
+            if name in ("animal", "sire", "dam"):
+                raise ValueError(f"`{key}` names `{name}`, which holds IDs; name a column such as the breed")
+        return self
+
+    @property
+    def class_columns(self) -> dict[str, str]:
+        """Those that class the unknown parents, each with a key that names it."""
+        found = dict.fromkeys(self.groups.by if self.groups else [], "groups.by")
+        return found | ({self.breeds.column: "breeds.column"} if self.breeds else {})
 
     @property
     def named_groups(self) -> list[str]:

@@ -1,0 +1,1 @@
+../rrtdm_cli/simulation/models/crossbred.yaml
