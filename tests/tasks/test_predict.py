@@ -12,6 +12,10 @@ import yaml
 
 from rrtdm_cli import Evaluation, InputError
 from rrtdm_cli.genomics.packed_calls import Genotypes, unpack
+from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.results.job import Job
+from rrtdm_cli.results.marker_effects import POLYGENIC, read_coefficients
+from rrtdm_cli.results.publication import value_weights
 from rrtdm_cli.runner import freshness
 from rrtdm_cli.storage import checksums
 from rrtdm_cli.storage.arrays import load_arrays
@@ -272,3 +276,22 @@ def test_calves_get_their_classes_base_and_the_indexes(rrtdm, tmp_path):
         assert listed[calf]["merit_rel"] == pytest.approx(found[calf]["merit_milk_rel"])
     ranked = [line.partition(",")[0] for line in (tmp_path / "results/predict/lists/calves.csv").read_text().split()]
     assert ranked[1:] == sorted(listed, key=lambda calf: -listed[calf]["merit"])
+
+
+def test_an_unknown_parent_is_in_the_group_of_its_calfs_class(rrtdm, tmp_path):
+    herdbook, keys = Herdbook(rrtdm, tmp_path), {"pedigree.groups": {"by": ["kind"]}, "reliability": False}
+    table = pq.read_table(tmp_path / "earlier.parquet")
+    kinds = ["HOL" if int(animal[-1]) % 3 else "JER" for animal in table["animal"].to_pylist()]
+    pq.write_table(table.append_column("kind", [kinds]), tmp_path / "earlier.parquet")
+    herdbook.earlier, calf, found = Evaluation(herdbook.file, settings=keys), herdbook.calves[0], {}
+    herdbook.earlier.run()
+    chip = herdbook.write("one", {calf: herdbook.calls[calf]})
+    for kind in ("HOL", "JER", "RED"):
+        (tmp_path / "lines.csv").write_text(f"animal,sire,dam,kind\n{calf},{herdbook.lines[calf]['sire']},,{kind}\n")
+        found[kind] = herdbook.predict(chip, "lines.csv")[calf][VALUE]
+        assert ("has no group RED" in herdbook.warnings) == (kind == "RED")
+    job = Job(load_config(herdbook.file), tmp_path / "results", "milk")
+    keys, solved = read_coefficients(job.folder("solve") / POLYGENIC, job.structure)
+    parts = dict(zip(keys["group"].to_pylist(), solved @ value_weights(job, [VALUE])[0], strict=True))
+    for group, kind in enumerate(("HOL", "JER")):
+        assert found[kind] - found["RED"] == pytest.approx(parts[group] / 2) != 0

@@ -17,7 +17,6 @@ from rrtdm_cli.genomics.packed_calls import Genotypes
 from rrtdm_cli.genomics.products import CallMatrix
 from rrtdm_cli.progress import log
 from rrtdm_cli.reader.arrow_arrays import flags, one_array
-from rrtdm_cli.records.animals import Animals
 from rrtdm_cli.records.checks.doubts import counted, settle
 from rrtdm_cli.results.animals import load_animals
 from rrtdm_cli.results.genotypes import load_genotypes, markers_file
@@ -33,7 +32,6 @@ class Calves:
 
     checked: CheckedAnimals
     pedigree: CalfPedigree
-    lines: Animals  # of `--pedigree`
     ids: pa.Array
     calls: CallMatrix
     is_stored: np.ndarray  # the evaluation used its genotype
@@ -59,7 +57,7 @@ def checked_calves(job: Job, paths: Sequence[Path], pedigree_file: Path | None, 
     words = PackedCalls.of(cohort, stored.marker).words.take(checked.sample, axis=1)
     unlike = unlike_reference(words, stored) if len(checked.row) else np.zeros(0, bool)
     ids, is_stored = cohort.ids.take(checked.sample), np.isin(checked.row, stored.animal)
-    calves = Calves(checked, pedigree, lines, ids, call_matrix(words, stored.frequency), is_stored, unlike)
+    calves = Calves(checked, pedigree, ids, call_matrix(words, stored.frequency), is_stored, unlike)
     if not len(ids):
         raise InputError("\n".join([f"{paths[0]}: no animal is left to use", *(one.message for one in checked.doubts)]))
     if unlike.any():

@@ -11,11 +11,12 @@ from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels.key_index import TextIndex
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.pedigree.ancestors import with_ancestors
-from rrtdm_cli.pedigree.groups import FIRST_NAMED_GROUP, groups_by_year
+from rrtdm_cli.pedigree.groups import FIRST_NAMED_GROUP, divided, groups_by_year, single_group
 from rrtdm_cli.pedigree.order import DAM, SIRE, progeny_first, renumbered
 from rrtdm_cli.pedigree.pedigree import UNKNOWN, Pedigree
 from rrtdm_cli.progress import log
 from rrtdm_cli.reader.arrow_arrays import TEXT, flags, one_array
+from rrtdm_cli.records.ancestry_columns import Classes
 from rrtdm_cli.records.animals import Animals, likeness
 from rrtdm_cli.records.checks.doubts import counted
 from rrtdm_cli.records.pedigree_faults import PedigreeFaults
@@ -31,6 +32,7 @@ from rrtdm_cli.stages.prep import open_pedigree
 @dataclass(frozen=True)
 class CalfPedigree:
     known: KnownAnimals
+    lines: Animals  # of `--pedigree`
     evaluated: int  # the first rows are the evaluation's
     lineage: np.ndarray  # the rows of the calves and their ancestors, parents first
     parents: np.ndarray  # (lineage, 2): places in it, or UNKNOWN
@@ -38,6 +40,15 @@ class CalfPedigree:
 
     def parents_of(self, rows: np.ndarray) -> np.ndarray:
         return np.column_stack([self.known.sire[rows], self.known.dam[rows]])
+
+    def labels(self, job: Job, column: str, rows: np.ndarray) -> pa.Array:
+        """A column of the evaluation's pedigree, or for a new animal of `--pedigree`. Null for a negative row."""
+        is_new = rows >= self.evaluated
+        found = one_array(pedigree_column(job, column).take(pa.array(rows, mask=is_new | (rows < 0))).cast(TEXT))
+        if column not in self.lines.details:
+            return found
+        ids = self.known.ids.take(pa.array(rows, mask=~is_new))
+        return pc.coalesce(found, self.lines.column(column, self.lines.index.find(ids)).cast(TEXT))
 
 
 def read_calf_lines(config: Config, file: Path | None) -> Animals:
@@ -88,7 +99,7 @@ def calf_pedigree(job: Job, old_ids: pa.ChunkedArray, calves: pa.Array, lines: A
     _check_roles(known, row[given[given >= 0]], np.nonzero(given >= 0)[1])
 
     lineage, parents = _lineage(known, row[calf])
-    pedigree = CalfPedigree(known, len(old), lineage, parents, np.empty(0))
+    pedigree = CalfPedigree(known, lines, len(old), lineage, parents, np.empty(0))
     return replace(pedigree, groups=_groups(job, pedigree, old, listed, given))
 
 
@@ -141,7 +152,9 @@ def _groups(job: Job, pedigree: CalfPedigree, old: Pedigree, listed: np.ndarray,
     if keys is None:
         return groups
     new, ours = rows[is_new], load_group_names(job)["group"].to_pylist()
-    if keys.years is None:
+    if keys.by and not keys.years:
+        found, names = single_group(pedigree.parents[is_new])
+    elif keys.years is None:
         named = np.full((len(known.sire) - pedigree.evaluated, 2), UNKNOWN, np.int32)
         named[listed[listed >= pedigree.evaluated] - pedigree.evaluated] = given[listed >= pedigree.evaluated]
         found = np.maximum(FIRST_NAMED_GROUP - named[new - pedigree.evaluated], UNKNOWN)
@@ -150,5 +163,13 @@ def _groups(job: Job, pedigree: CalfPedigree, old: Pedigree, listed: np.ndarray,
         year = np.where(known.birth_year[new] >= 0, known.birth_year[new], old.birth_year.max())
         male = flags(pc.equal(one_array(known.sex.take(new)), "M"))
         found, names = groups_by_year(pedigree.parents[is_new], male, year, keys.years)
+    for column in keys.by:
+        classes = Classes.of(pedigree.parents, pedigree.labels(job, column, rows))
+        found, names = divided(found, names, classes.number[is_new], classes.names)
+    if keys.by and (absent := [name for name in names if name not in ours]):
+        log.warning(
+            "predict: the evaluation has no group %s, so those unknown parents count as 0; check `%s` in --pedigree",
+            *(", ".join(absent[:10]), "` and `".join(keys.by)),
+        )
     groups[is_new] = np.array([*(ours.index(name) if name in ours else UNKNOWN for name in names), UNKNOWN])[found]
     return np.where(pedigree.parents < 0, groups, UNKNOWN)
