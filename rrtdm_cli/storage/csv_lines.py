@@ -11,17 +11,19 @@ import numpy as np
 import pyarrow as pa
 from llvmlite import ir
 from numba.core import types
+from numba.cpython.unsafe.numbers import leading_zeros
 from numba.extending import intrinsic
 
-from rrtdm_cli.kernels.jit import hot_kernel
+from rrtdm_cli.kernels.jit import hot_kernel, inline
 
 _DOUBLE, _INTEGER, _TEXT, _VERBATIM = range(4)
 _LONGEST_NUMBER = 26
+_OVERRUN = 32  # words of digits are stored whole, and the next cell covers what is too much
 _LEAST_POWER = -292
 
 _U = np.uint64
 _TENS = 10 ** np.arange(20, dtype=_U)
-_PAIRS = np.frombuffer("".join(f"{pair:02}" for pair in range(100)).encode(), np.uint8)
+_ZEROS, _ZERO_POINT = (int.from_bytes(word, "little") for word in (b"00000000", b"0.000000"))
 _NOT_FINITE = np.frombuffer(b"infnan", np.uint8)
 _NEEDS_QUOTES = np.isin(np.arange(256), list(b'",\r\n'))
 # What a spreadsheet would run as a formula. An apostrophe is guarded too, so that taking one off is always right.
@@ -60,9 +62,10 @@ def csv_lines(table: pa.Table) -> pa.Array:
         cells[place] = bounds + (length - bounds[0])
         texts.append(np.frombuffer(data or b"", np.uint8)[bounds[0] : bounds[-1]])
         length += len(texts[-1])
-    out, ends = np.empty(2 * length + _LONGEST_NUMBER * valid.size, np.uint8), np.zeros(rows + 1, np.int64)
-    _write_lines(kinds, cells, valid, np.concatenate(texts), out, ends)
-    return pa.LargeStringArray.from_buffers(rows, pa.py_buffer(ends), pa.py_buffer(out[: ends[-1]]))
+    # Arrow's pool reuses its pages, where numpy would spend as long on getting new ones as the spelling takes.
+    out, ends = pa.allocate_buffer(2 * length + _LONGEST_NUMBER * valid.size + _OVERRUN), np.zeros(rows + 1, np.int64)
+    _write_lines(kinds, cells, valid, np.concatenate(texts), np.frombuffer(out, np.uint8), ends)
+    return pa.LargeStringArray.from_buffers(rows, pa.py_buffer(ends), out)
 
 
 def _product_rounded_to_odd(_typing_context: Any, _high: Any, _low: Any, _factor: Any) -> Any:
@@ -78,10 +81,22 @@ def _product_rounded_to_odd(_typing_context: Any, _high: Any, _low: Any, _factor
     return types.int64(types.uint64, types.uint64, types.int64), generate
 
 
+def _store_eight(_typing_context: Any, array: Any, _at: Any, _word: Any) -> Any:
+    """A word's bytes, the lowest first."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        address = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        builder.store(arguments[2], builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, types.int64), generate
+
+
 _scaled: Any = intrinsic(_product_rounded_to_odd)
+_store: Any = intrinsic(_store_eight)
 
 
-@hot_kernel
+@inline
 def _shortest(fraction: int, exponent: int) -> tuple[int, int]:
     """(s, k) such that s·10ᵏ reads back as the double with these fields, which is finite and not 0."""
     c, q = (fraction | 1 << 52, exponent - 1075) if exponent else (fraction, -1074)
@@ -92,38 +107,40 @@ def _shortest(fraction: int, exponent: int) -> tuple[int, int]:
     upper = _scaled(high, low, (4 * c + 2) << shift) - (c & 1)
     value = _scaled(high, low, 4 * c << shift)
     s = value >> 2
-    tens = s // 10
-    below, above = lower <= 40 * tens, 40 * tens + 40 <= upper
-    if s >= 10 and below != above:
-        return tens + above, k + 1
+    tens = np.int64(_U(s) // _U(10))
     below, above = lower <= 4 * s, 4 * s + 4 <= upper
-    return s + (above if below != above else value + (s & 1) > 4 * s + 2), k
+    nearest = s + (above & (~below | (value + (s & 1) > 4 * s + 2)))
+    below, above = lower <= 40 * tens, 40 * tens + 40 <= upper
+    return nearest + ((s >= 10) & (below != above)) * (10 * (tens + above) - nearest), k
 
 
-@hot_kernel
-def _digit_count(number: Any) -> int:
-    count = 16 if number >= _TENS[15] else 1
+@inline
+def _eight_digits(number: Any) -> int:
+    """A byte each, the first lowest. Each step divides all the parts of the word at once."""
+    high = number * 109951163 >> 40
+    word = high | (number - 10_000 * high) << 32
+    high = word * 10486 >> 20 & 0x7F0000007F
+    word = high | (word - 100 * high) << 16
+    high = word * 103 >> 10 & 0xF000F000F000F
+    return high | (word - 10 * high) << 8
+
+
+@inline
+def _put_whole(number: Any, out: np.ndarray, at: int) -> int:
+    """Like the others, it returns where the next character goes."""
+    count = 1
     while count < 20 and number >= _TENS[count]:
         count += 1
-    return count
-
-
-@hot_kernel
-def _put_digits(number: Any, count: int, out: np.ndarray, at: int) -> int:
-    """Like the others, it returns where the next character goes."""
-    for place in range(at + count - 2, at - 1, -2):
-        pair, number = _U(2) * (number % _U(100)), number // _U(100)
-        out[_U(place)], out[_U(place + 1)] = _PAIRS[pair], _PAIRS[pair + _U(1)]
-    if count & 1:
-        out[at] = _U(_ZERO) + number
+    for place in range(at + count - 1, at - 1, -1):
+        out[place], number = _U(_ZERO) + number % _U(10), number // _U(10)
     return at + count
 
 
-@hot_kernel
+@inline
 def _put_double(bits: int, out: np.ndarray, at: int) -> int:
     fraction, exponent = bits & (1 << 52) - 1, bits >> 52 & 2047
     out[at] = _MINUS
-    at += bits < 0 and not (exponent == 2047 and fraction != 0)
+    at += (bits < 0) & ((exponent != 2047) | (fraction == 0))
     if exponent == 2047:
         for letter in range(3):
             out[at + letter] = _NOT_FINITE[letter + 3 * (fraction != 0)]
@@ -131,30 +148,33 @@ def _put_double(bits: int, out: np.ndarray, at: int) -> int:
     if exponent == 0 and fraction == 0:
         out[at] = _ZERO
         return at + 1
-    found, power = _shortest(fraction, exponent)
-    digits = _U(found)
-    if digits % _U(10) == 0:
-        while digits % _U(10_000) == 0:
-            digits, power = digits // _U(10_000), power + 4
-        while digits % _U(10) == 0:
-            digits, power = digits // _U(10), power + 1
-    count = _digit_count(digits)
-    whole = count + power  # digits before the point
-    plain = -6 < whole <= 10
-    if plain and power >= 0:
-        return _put_digits(digits * _TENS[power], whole, out, at)
+    digits, power = _shortest(fraction, exponent)
+    while digits < 10**15:
+        digits, power = 10 * digits, power - 1
+    short = digits < 10**16
+    digits, whole = digits * (1 + 9 * short), 17 + power - short  # 17 digits, of which `whole` are before the point
+    nine = np.int64(_U(digits) // _U(10**8))
+    first = np.int64(_U(nine) // _U(10**8))
+    middle, last = _eight_digits(nine - first * 10**8), _eight_digits(digits - nine * 10**8)
+    count = 17 - (leading_zeros(last) >> 3) - (last == 0) * (leading_zeros(middle) >> 3)
+    middle, last, plain = middle | _ZEROS, last | _ZEROS, -6 < whole <= 10
     if plain and whole <= 0:
-        out[at], out[at + 1] = _ZERO, _POINT
-        return _put_digits(digits, -power, out, at + 2)
-    end, point = _put_digits(digits, count, out, at + 1), at + (whole if plain else 1)
-    for place in range(at, point):
-        out[place] = out[place + 1]
-    out[point] = _POINT
+        _store(out, at, _ZERO_POINT)
+        at += 2 - whole
+    out[at] = _ZERO + first
+    _store(out, at + 1, middle)
+    _store(out, at + 9, last)
+    if plain and whole <= 0:
+        return at + count
+    point = whole if plain else 1
+    shift, out[at + point] = 8 * (point - 1) & 63, _POINT
+    _store(out, at + point + 1, last >> shift if point > 8 else middle >> shift | last << 1 << 63 - shift)
+    _store(out, at + point + 9, last >> shift)
+    at += point if count <= point else count + 1
     if plain:
-        return end
-    end -= count == 1
-    out[end], out[end + 1] = _E, _PLUS if whole > 0 else _MINUS
-    return _put_digits(_U(abs(whole - 1)), _digit_count(_U(abs(whole - 1))), out, end + 2)
+        return at
+    out[at], out[at + 1] = _E, _PLUS if whole > 0 else _MINUS
+    return _put_whole(_U(abs(whole - 1)), out, at + 2)
 
 
 @hot_kernel
@@ -190,7 +210,7 @@ def _write_lines(
                 at = _put_double(cell, out, at)
             elif kinds[column] == _INTEGER:
                 out[at] = _MINUS
-                at = _put_digits(_U(abs(cell)), _digit_count(_U(abs(cell))), out, at + (cell < 0))
+                at = _put_whole(_U(abs(cell)), out, at + (cell < 0))
             else:
                 at = _put_text(text, cell, cells[column, row + 1], kinds[column] == _TEXT, out, at)
             out[at] = _COMMA

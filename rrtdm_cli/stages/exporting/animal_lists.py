@@ -68,6 +68,13 @@ def _ranking_name(job: Job) -> str:
     return keys.rank_by or next(iter(keys.indexes), f"{first}_{publication.main_value(job.of_model(first))}")
 
 
+def _flag(job: Job, value: str) -> str:
+    """The column that says whether this value is official."""
+    published = published_values(job.structure)
+    effect = published.effects[published.names.index(value)]
+    return f"{effect}_official" if effect in publication.flagged_values(job) else "official"
+
+
 def _has_classes(model: Model) -> bool:
     return bool(model.base and model.base.by)
 
@@ -79,6 +86,10 @@ class _Lists:
         self._present = {name: pq.read_schema(path).names for name, path in self._paths.items()}
         self.described = list(dict.fromkeys(["animal", "sire", "dam", "birth_year", *describing_columns(job)]))
         self.indexes = {name: load_index(job, name) for name in job.config.export.indexes}
+        self._flags = {
+            name: {(model, _flag(job.of_model(model), value)) for model, own in index.weights.items() for value in own}
+            for name, index in self.indexes.items()
+        }
         self._columns = {name: self._model_columns(counts) for name, counts in _COUNTS.items()}
         recorded, male = {name: self._whole(name, "records") > 0 for name in models}, load_males(job)
         self.members = {"bulls": male, "cows": np.logical_or.reduce(list(recorded.values())) & ~male}
@@ -105,7 +116,7 @@ class _Lists:
                 indexes[f"{name}_rel"] = pa.array(index.reliabilities(numbers))
             points = publication.relative_values(self._job.config, values, self.scales[name])
             indexes[f"{name}_rbv"] = pa.array(points, from_pandas=True)
-            indexes[f"{name}_official"] = reduce(pc.and_kleene, (cells(model, "official") for model in index.parts))
+            indexes[f"{name}_official"] = reduce(pc.and_kleene, (cells(*flag) for flag in self._flags[name]))
         found = {}
         for name, members in self.members.items():
             columns = dict(zip(pedigree.column_names, pedigree.columns, strict=True))
@@ -156,9 +167,8 @@ class _Lists:
             model, name = find_value(config, "export.rank_by", name)
             if (model, name) not in listed:
                 raise InputError(f"{config.file}: export.rank_by: the lists have no `{name}`; name a combined value")
-            published = published_values(config.structure(model))
-            own = model, f"{published.effects[published.names.index(name)]}_official"
-            models, column, official = [model], listed[model, name], listed.get(own, listed[model, "official"])
+            flag = _flag(self._job.of_model(model), name)
+            models, column, official = [model], listed[model, name], listed[model, flag]
         base = next((listed[model, "base"] for model in models if _has_classes(config.models[model])), None)
         return {"column": column, "reverse": name in config.export.relative.reverse, "official": official, "base": base}
 

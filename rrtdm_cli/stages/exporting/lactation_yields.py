@@ -105,9 +105,10 @@ class _Lactations:
         self.columns = list(dict.fromkeys([*["herd"] * bool(self._herds), "animal", *self._codes, self._time]))
         # A lactation is a cow and a calving, which is a distinct parity and date. Each is numbered.
         self._calvings, self._index = RowIndex(max(len(self._codes), 1)), RowIndex(1)
-        numbers = (float, len(self._names))
-        fields = [("tests", np.int32), ("herd", np.int64), ("time", float), ("sums", *numbers), ("by_day", *numbers)]
-        self._held = np.zeros(0, fields)
+        keyed = {name for effect in job.model.effects.values() for name in (*effect.by, *effect.covariates)}
+        self._goes_by_day = bool(keyed & time_columns(job.config, np.ones(1)).keys())
+        shares = [(name, float, len(self._names)) for name in ("sums", "by_day")[: 1 + self._goes_by_day]]
+        self._held = np.zeros(0, [("tests", np.int32), ("herd", np.int64), ("time", float), *shares])
 
     def __len__(self) -> int:
         return len(self._index)
@@ -132,7 +133,9 @@ class _Lactations:
         later = (held["tests"] == 0) | (time[last] >= held["time"])
         held["tests"] += tests
         held["sums"] += (means * tests).T
-        held["time"][later], held["by_day"][later] = time[last][later], by_day.T[later]
+        held["time"][later] = time[last][later]
+        if self._goes_by_day:
+            held["by_day"][later] = by_day.T[later]
         if self._herds:
             held["herd"][later] = _encoded(self._herds, records["herd"].take(last[later]))
         self._held[number[last]] = held
@@ -151,7 +154,7 @@ class _Lactations:
             columns["animal"] = self._animals.keys().take(own >> 32)
             columns |= {name: cells.take(own & _LOWER) for name, cells in named.items()}
             columns[self._time] = pa.array(held["time"]).cast(self._schema.field(self._time).type)
-            yields = held["sums"] / held["tests"][:, None] + held["by_day"]
+            yields = held["sums"] / held["tests"][:, None] + (held["by_day"] if self._goes_by_day else 0)
             yield number_table(pa.table(columns | {"tests": held["tests"]}), self._names, yields.T)
 
 
