@@ -47,6 +47,21 @@ def test_the_makefile_runs_models_side_by_side(german, rrtdm):
     assert {line.split()[1] for line in lines} == {"fresh"}
 
 
+def test_the_makefile_does_a_routine_run(evaluated, rrtdm):
+    rrtdm("run", evaluated, "--set", "records.keep.test_date={max: 2023-12-31}")
+    ebv = evaluated.parent / "results/export/milk/ebv.parquet"
+    before = pq.read_table(ebv)["milk_lactation"]
+    command = ["make", "-f", ROOT / "configs/Makefile", "-j", "2", "routine", f"RRTDM={RRTDM}", f"FILE={evaluated}"]
+    assert "needs a folder for the last results" in subprocess.run(command, capture_output=True, text=True).stderr
+    for _ in range(2):  # the second must not take the new results for the last
+        made = subprocess.run([*command, "MODELS=milk", "LAST=2023-12"], cwd="/", capture_output=True, text=True)
+        assert made.returncode == 0, made.stderr
+    changes = pq.read_table(evaluated.parent / "results/export/changes/milk/ebv.parquet")
+    assert changes["milk_lactation_previous"] == before != changes["milk_lactation"]
+    page = (evaluated.parent / "results/report/index.html").read_text(encoding="utf-8")
+    assert "since the last evaluation" in page and "<h3>Validation</h3>" in page
+
+
 def test_the_crontab_line_is_silent_when_all_is_well(evaluated):
     *settings, entry = (line for line in (ROOT / "configs/crontab").read_text().splitlines() if line[0] != "#")
     variables = {"RRTDM": str(RRTDM), "EVALUATION": str(evaluated)}
