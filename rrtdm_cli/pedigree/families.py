@@ -14,6 +14,7 @@ from rrtdm_cli.cluster.halo import WHOLE, Halo
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.jit import kernel
 from rrtdm_cli.kernels.private_copies import Copies
+from rrtdm_cli.pedigree.order import stable_order
 from rrtdm_cli.pedigree.pedigree import UNKNOWN, Pedigree
 
 _LEAST_NODES_A_PART = 1 << 12
@@ -81,7 +82,8 @@ def arrange_families(pedigree: Pedigree, herd: np.ndarray, least_nodes: int = _L
     """`herd` numbers each animal's herd, or is UNKNOWN. It only keeps a herd's animals together in memory."""
     groups, animals = pedigree.groups, len(pedigree)
     family = _family_keys(pedigree.sire, pedigree.dam, herd)
-    order = np.argsort(family, kind="stable")
+    order = stable_order(np.maximum(family, 0).astype(np.int32))  # by foundress, and then by herd
+    order = order.take(stable_order((family.take(order) >> 32) + 1))
     family = family[order]
     node = np.empty(animals, np.int32)
     node[order] = np.arange(groups, groups + animals, dtype=np.int32)

@@ -43,13 +43,24 @@ def _count_generations(parents: np.ndarray, order: np.ndarray, generation: np.nd
                 generation[animal] = generation[parent] + 1
 
 
+@hot_kernel
+def _count(parent: np.ndarray, counts: np.ndarray) -> None:
+    for one in parent:
+        if one >= 0:
+            counts[one] += 1
+
+
 def progeny_counts(parent: np.ndarray, animals: int) -> np.ndarray:
-    return np.bincount(parent[parent >= 0], minlength=animals).astype(np.int32)
+    counts = np.zeros(animals, np.int32)
+    _count(np.array(parent, np.int32).reshape(-1), counts)
+    return counts
 
 
 def progeny_first(parents: np.ndarray) -> np.ndarray:
     """The animals, each before its parents. Those in a loop, and their ancestors, are left out."""
-    order = np.empty(len(parents), np.int32)
+    order = np.arange(len(parents), dtype=np.int32)
+    if np.all(np.maximum(*parents.T) < order):  # as in most files
+        return order[::-1].copy()
     return order[: _peel(parents, progeny_counts(parents, len(parents)), order)]
 
 
@@ -68,9 +79,14 @@ def stable_order(keys: np.ndarray) -> np.ndarray:
     return packed.astype(np.int32)
 
 
+def places(order: np.ndarray, animals: int) -> np.ndarray:
+    """Each animal's place in `order`, or -1."""
+    place = np.full(animals, -1, np.int32)
+    place[order] = np.arange(len(order), dtype=np.int32)
+    return place
+
+
 def renumbered(parents: np.ndarray, order: np.ndarray) -> np.ndarray:
     """The rows `order`, with parents numbered by their place in it. A parent that is left out becomes -1."""
-    place = np.full(len(parents), -1, np.int32)
-    place[order] = np.arange(len(order), dtype=np.int32)
-    chosen = parents.take(order, axis=0)
+    place, chosen = places(order, len(parents)), parents.take(order, axis=0)
     return np.where(chosen >= 0, place.take(chosen, mode="clip"), chosen)

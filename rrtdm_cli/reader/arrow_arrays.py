@@ -7,6 +7,15 @@ import pyarrow.compute as pc
 TEXT = pa.large_string()
 
 
+def is_coded(values: pa.Array) -> bool:
+    """Whether it is text, held as indices into a dictionary of distinct texts. Some of those may be unused."""
+    return isinstance(values, pa.DictionaryArray)
+
+
+def spelled(values: pa.Array) -> pa.Array:
+    return values.dictionary_decode() if is_coded(values) else values
+
+
 def text_bytes(texts: pa.Array) -> np.ndarray:
     """The characters of all the texts, end to end."""
     _, offsets, data = texts.buffers()
@@ -27,13 +36,21 @@ def cut_at(block: bytes | np.ndarray, ends: np.ndarray) -> pa.Array:
 
 def without(values: pa.Array, unwanted: pa.Array | np.ndarray) -> pa.Array:
     """Null where `unwanted` is true."""
+    if is_coded(values):
+        return pa.DictionaryArray.from_arrays(without(values.indices, unwanted), values.dictionary, safe=False)
+    if isinstance(unwanted, np.ndarray) and not unwanted.any():
+        return values
     mask = pa.array(unwanted) if isinstance(unwanted, np.ndarray) else unwanted.fill_null(False)
     return pc.if_else(mask, pa.scalar(None, values.type), values) if mask.true_count else values
 
 
 def flags(mask: pa.Array) -> np.ndarray:
     """A mask for numpy, false where it is null."""
-    return np.asarray(mask.fill_null(False).to_numpy(zero_copy_only=False))
+    if isinstance(mask, pa.ChunkedArray) or not len(mask):
+        return np.asarray(mask.fill_null(False).to_numpy(zero_copy_only=False))
+    mask = mask.fill_null(False) if mask.null_count else mask
+    bits = np.frombuffer(mask.buffers()[1], np.uint8)[mask.offset // 8 :]  # many times faster than Arrow's own way
+    return np.unpackbits(bits, count=mask.offset % 8 + len(mask), bitorder="little")[mask.offset % 8 :].view(bool)
 
 
 def one_array(column: pa.ChunkedArray) -> pa.Array:

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.progress import log
-from rrtdm_cli.reader.arrow_arrays import TEXT, one_array, without
+from rrtdm_cli.reader.arrow_arrays import TEXT, is_coded, one_array, spelled, without
 from rrtdm_cli.reader.cells import CellCutter, keep_quotes_whole, tidy
 from rrtdm_cli.reader.layout import find_dialect, find_layout, folded
 from rrtdm_cli.reader.table_format import MAX_COLUMNS, TableFormat
@@ -26,6 +26,7 @@ BLOCK_ROWS = 1 << 18
 
 # In nanoseconds, the 9999-12-31 of an INT96 column would wrap round to 1816.
 _PARQUET = {"coerce_int96_timestamp_unit": "ms"}
+_MOST_BYTES_A_CODE = 4  # texts that take more in the file are not stored by a dictionary, or hardly repeat
 _EXACT_BELOW = {pa.float16(): 2.0**11, pa.float32(): 2.0**24}
 
 # Loads the columns asked for, and the line of each row.
@@ -94,10 +95,12 @@ class TableFile:
         """Known beforehand only for Parquet."""
         return self._metadata.num_rows if self._is_parquet else None
 
-    def pieces(self, columns: Sequence[str]) -> Iterator[Piece]:
-        """The same rows fall in the same piece whichever columns are asked for."""
+    def pieces(self, columns: Sequence[str], coded: Collection[str] = ()) -> Iterator[Piece]:
+        """A piece has the same rows whichever columns are asked for. The `coded` ones may come as dictionaries."""
         positions = [self._positions[name] for name in columns]
-        return self._parquet_pieces(positions) if self._is_parquet else self._text_pieces(positions)
+        if self._is_parquet:
+            return self._parquet_pieces(positions, [name in coded for name in columns])
+        return self._text_pieces(positions)
 
     def _name_columns(self, names: list[str], expected: Collection[str], positional: Sequence[str]) -> dict[str, int]:
         ours = {}
@@ -157,18 +160,25 @@ class TableFile:
             if block:
                 yield line, block
 
-    def _parquet_pieces(self, positions: list[int]) -> Iterator[Piece]:
+    def _parquet_pieces(self, positions: list[int], coded: list[bool]) -> Iterator[Piece]:
         names = [self._fields[position].name for position in positions]
         distinct = list(dict.fromkeys(names))
 
         def load(first: int, rows: list[int] | pa.RecordBatch) -> tuple[list[pa.Array], np.ndarray]:
             with self._reading_parquet():
                 if isinstance(rows, list):
-                    with pq.ParquetFile(self.path, metadata=self._metadata, **_PARQUET) as file:
+                    with pq.ParquetFile(
+                        self.path,
+                        metadata=self._metadata,
+                        read_dictionary=self._repetitive(rows[0], distinct),
+                        **_PARQUET,
+                    ) as file:
                         table = file.read_row_groups(rows, distinct, use_threads=False)
                 else:
                     table = pa.table(rows)
-                return [_cleaned(one_array(table[name])) for name in names], first + np.arange(len(table))
+                cells = [_cleaned(one_array(table[name])) for name in names]
+            cells = [values if may else spelled(values) for values, may in zip(cells, coded, strict=True)]
+            return cells, np.arange(first, first + len(table))
 
         first = 1
         for groups, count in self._row_group_runs():
@@ -183,6 +193,16 @@ class TableFile:
                 for batch in file.iter_batches(BLOCK_ROWS, groups, distinct, use_threads=False):
                     yield partial(load, first, batch)
                     first += len(batch)
+
+    def _repetitive(self, group: int, names: list[str]) -> list[str]:
+        """The columns of text that are quicker to read, and to clean, as the dictionaries that they are stored as."""
+        about, texts = self._metadata.row_group(group), (pa.string(), TEXT)
+        wanted = {field.name for field in self._fields if field.name in names and field.type in texts}
+        return [
+            chunk.path_in_schema
+            for chunk in map(about.column, range(about.num_columns))
+            if chunk.path_in_schema in wanted and chunk.total_uncompressed_size < _MOST_BYTES_A_CODE * about.num_rows
+        ]
 
     def _row_group_runs(self) -> Iterator[tuple[list[int], int]]:
         groups, count = [], 0
@@ -218,8 +238,11 @@ def _plain(kind: pa.DataType) -> pa.DataType:
 
 
 def _cleaned(values: pa.Array) -> pa.Array:
-    if pa.types.is_dictionary(values.type):
-        return _cleaned(values.dictionary).take(values.indices)
+    if is_coded(values):
+        entries = _cleaned(values.dictionary)
+        if entries.type == TEXT and entries.equals(values.dictionary.cast(TEXT)):  # and so are still distinct
+            return pa.DictionaryArray.from_arrays(values.indices.cast(pa.int32()), entries, safe=False)
+        return entries.take(values.indices)
     kind = _plain(values.type)
     # By way of the shortest text, so that 3.1 stays 3.1 and meets a limit or a missing code of 3.1.
     if values.type == pa.float32():

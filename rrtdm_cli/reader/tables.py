@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.reader.arrow_arrays import TEXT, flags, text_bytes, without
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags, is_coded, spelled, text_bytes, without
 from rrtdm_cli.reader.dates import plausible
 from rrtdm_cli.reader.notation import Notation
 from rrtdm_cli.reader.numbers import number_or_none, typed_numbers
@@ -54,7 +54,7 @@ class Rows:
     lines: np.ndarray
     cells: dict[str, pa.Array]
     notation: Notation
-    blurred: dict[str, np.ndarray]  # the rows whose floating-point number is too large to have kept its last digits
+    floating: dict[str, tuple[pa.Array, float]]  # such columns as stored, and the size from which they lose digits
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -82,7 +82,7 @@ class Rows:
     def ids(self, column: str) -> pa.Array:
         """Text, whatever the file's type. See `check_ids`."""
         self._refuse_blurred(column)
-        return as_text(self.cells[column])
+        return self.cells[column] if is_coded(self.cells[column]) else as_text(self.cells[column])
 
     def check_ids(self, column: str, ids: pa.Array, among: np.ndarray | None = None) -> None:
         """Refuse IDs that have been through a number format. `among` limits the search to those rows."""
@@ -91,11 +91,14 @@ class Rows:
     def check_labels(self, column: str) -> None:
         """Like `check_ids`, for a column such as the herd, whose labels may also be plain decimals."""
         self._refuse_blurred(column)
-        if self.cells[column].type == TEXT:
+        if self.cells[column].type == TEXT or is_coded(self.cells[column]):
             self._refuse(_ROUNDED, "+", column, self.cells[column], None)
 
     def _refuse_blurred(self, column: str, among: np.ndarray | bool = True) -> None:
-        if column in self.blurred and (rows := self.blurred[column] & among).any():
+        if column not in self.floating:
+            return
+        numbers, limit = self.floating[column]
+        if (rows := flags(pc.greater_equal(pc.abs(numbers), limit)) & among).any():
             row = int(rows.argmax())
             raise InputError(
                 f"{self.place(row)}: `{column}` is {self.cells[column][row]}, stored as a floating-point number that "
@@ -113,9 +116,10 @@ def refuse_spoilt_ids(
     ids: pa.Array, place: Callable[[int], str], pattern: str = _SPOILT_ID, marks: str = ".,+"
 ) -> None:
     """`pattern` needs one of the `marks`, and looking for those is far quicker."""
-    if not any(np.any(text_bytes(ids) == ord(mark)) for mark in marks):
+    characters = text_bytes(ids.dictionary if is_coded(ids) else ids)
+    if characters.min(initial=255) > ord(max(marks)) or not any(np.any(characters == ord(mark)) for mark in marks):
         return
-    if (spoilt := flags(pc.match_substring_regex(ids, pattern))).any():
+    if (spoilt := flags(pc.match_substring_regex(ids := spelled(ids), pattern))).any():
         row = int(spoilt.argmax())
         raise InputError(
             f"{place(row)} is {ids[row]}, an ID that a spreadsheet has turned into a number; "
@@ -165,8 +169,13 @@ class Table:
                 f"`{column}: ITS_NAME`; {nearest_column(column, self.columns)}"
             )
 
-    def stream(self, function: Callable[[Rows], Result], columns: Sequence[str] | None = None) -> Iterator[Result]:
-        """`function` of each batch, in order. Batches are loaded and handled on several threads."""
+    def stream(
+        self, function: Callable[[Rows], Result], columns: Sequence[str] | None = None, coded: Collection[str] = ()
+    ) -> Iterator[Result]:
+        """`function` of each batch, in order. Batches are loaded and handled on several threads.
+
+        The `coded` columns are only read as labels or IDs, and come as dictionaries if the file has them so.
+        """
         names = list(columns or self.types)
 
         def handle(work: tuple[int, tuple[int, Piece]]) -> Result:
@@ -174,14 +183,12 @@ class Table:
             arrays, lines = piece()
             cells = {name: _converted(array, self.types[name]) for name, array in zip(names, arrays, strict=True)}
             limits = self._files[file].exact_below
-            blurred = {
-                name: flags(pc.greater_equal(pc.abs(array), limits[name]))
-                for name, array in zip(names, arrays, strict=True)
-                if name in limits
+            floating = {
+                name: (array, limits[name]) for name, array in zip(names, arrays, strict=True) if name in limits
             }
-            return function(Rows(batch, self.paths[file], lines, cells, self._notations[file], blurred))
+            return function(Rows(batch, self.paths[file], lines, cells, self._notations[file], floating))
 
-        pieces = ((number, piece) for number, file in enumerate(self._files) for piece in file.pieces(names))
+        pieces = ((number, piece) for number, file in enumerate(self._files) for piece in file.pieces(names, coded))
         return threads.stream(handle, enumerate(pieces))
 
 
@@ -224,6 +231,8 @@ def read_table(
 
 def place_among(values: pa.Array, texts: Sequence[str]) -> pa.Array:
     """Which of the parameter file's `texts` each value is, or null. Numbers are compared as numbers."""
+    if is_coded(values):
+        return place_among(values.dictionary, texts).take(values.indices)
     if values.type == TEXT or values.type == pa.date32():
         # A column of codes with gaps often comes out of a data frame as 66.0.
         spellings = pa.array([*texts, *(f"{text}.0" for text in texts)], TEXT)
@@ -234,7 +243,7 @@ def place_among(values: pa.Array, texts: Sequence[str]) -> pa.Array:
 
 
 def is_among(values: pa.Array, texts: Sequence[str]) -> pa.Array:
-    return place_among(values, texts).is_valid()
+    return place_among(values, texts).is_valid() if texts else pa.array(np.zeros(len(values), bool))
 
 
 def _lost(cells: pa.Array, values: pa.Array) -> np.ndarray:
@@ -259,7 +268,7 @@ def _common_type(kinds: set[pa.DataType]) -> pa.DataType:
 
 
 def _converted(values: pa.Array, kind: pa.DataType) -> pa.Array:
-    return as_text(values) if kind == TEXT else values.cast(kind)
+    return values if is_coded(values) else as_text(values) if kind == TEXT else values.cast(kind)
 
 
 def with_types(table: pa.Table, schema: pa.Schema, columns: Collection[str], file: Path) -> pa.Table:

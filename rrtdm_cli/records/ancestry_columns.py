@@ -13,7 +13,7 @@ from rrtdm_cli.model.schema.inputs import Allowed
 from rrtdm_cli.pedigree.ancestors import with_ancestors
 from rrtdm_cli.pedigree.breeds import Crossing, crossing, crossing_of_matings, filled_from_progeny
 from rrtdm_cli.pedigree.inbreeding import inbreeding_coefficients
-from rrtdm_cli.pedigree.order import generations, renumbered, stable_order
+from rrtdm_cli.pedigree.order import DAM, SIRE, generations, renumbered, stable_order
 from rrtdm_cli.pedigree.pedigree import UNKNOWN
 from rrtdm_cli.progress import log
 from rrtdm_cli.reader.arrow_arrays import TEXT, flags
@@ -90,7 +90,7 @@ class Ancestry:
 
     def of_newcomers(self, parents: np.ndarray, theirs: np.ndarray, labels: pa.Array) -> dict[str, np.ndarray]:
         """The `used` columns for animals outside the pedigree, with these parents within it and these breeds."""
-        found = {}
+        found: dict[str, np.ndarray] = {}
         if any(map(needs_breeds, self.used)):
             names = [name for name in self.columns if name.startswith(BREED_PREFIX)]
             breeds = [name.removeprefix(BREED_PREFIX) for name in names]
@@ -100,7 +100,8 @@ class Ancestry:
             found |= _crossing_columns(crossing_of_matings(*sides), breeds)
         if INBREEDING in self.used:
             everyone = np.vstack([parents, theirs])
-            lineage = np.flatnonzero(with_ancestors(*everyone.T, np.arange(len(everyone)) >= len(parents)))
+            is_new = np.arange(len(everyone)) >= len(parents)
+            lineage = np.flatnonzero(with_ancestors(everyone[:, SIRE], everyone[:, DAM], is_new))
             found[INBREEDING] = _inbreeding(renumbered(everyone, lineage))[len(lineage) - len(theirs) :]
         return found
 

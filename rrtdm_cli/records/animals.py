@@ -12,7 +12,7 @@ from rrtdm_cli.kernels.key_index import TextIndex
 from rrtdm_cli.model.schema.inputs import PedigreeSource
 from rrtdm_cli.pedigree.checks import Births
 from rrtdm_cli.pedigree.order import ROLES
-from rrtdm_cli.reader.arrow_arrays import TEXT, flags, without
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags, spelled, without
 from rrtdm_cli.reader.tables import is_among
 from rrtdm_cli.records.ancestry_columns import Ancestry
 from rrtdm_cli.records.checks.doubts import Doubt
@@ -65,7 +65,7 @@ def means_nobody(ids: pa.Array, source: PedigreeSource) -> np.ndarray:
 def known_ids(ids: pa.Array, absent: np.ndarray, source: PedigreeSource) -> pa.Array:
     """Null where an ID stands for no animal. Only the rows `absent` from the pedigree can."""
     nobody = np.zeros(len(ids), bool)
-    nobody[absent] = means_nobody(ids.take(absent), source)
+    nobody[absent] = means_nobody(spelled(ids.take(absent)), source)
     return without(ids, nobody)
 
 

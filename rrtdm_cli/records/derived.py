@@ -1,7 +1,7 @@
 """Columns that are computed from others."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 
 import numpy as np
@@ -9,11 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rrtdm_cli.model.schema.inputs import Derivation
-from rrtdm_cli.reader.arrow_arrays import TEXT, flags, without
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags, is_coded, without
 from rrtdm_cli.reader.numbers import number_or_none
 from rrtdm_cli.reader.tables import place_among
 
 DAYS_IN_MONTH = 30.4375
+_FEW_BREAKS = 32  # comparing with each is then quicker than a search
 
 
 def doubles(values: pa.Array) -> np.ndarray:
@@ -27,14 +28,17 @@ def from_dates(name: str, columns: Mapping[str, pa.Array]) -> pa.Array:
         return _days_between(columns["calving_date"], columns["test_date"])
     if name == "calving_age":
         days = _days_between(columns["birth_date"], columns["calving_date"])
-        return pc.floor(pc.divide(days, DAYS_IN_MONTH)).cast(pa.int32())
+        return _by_day(days, lambda each: pc.floor(pc.divide(each, DAYS_IN_MONTH)))
     event, part = name.split("_")
-    # The calendar is worked out once for each day, not for each row.
-    days = columns[f"{event}_date"].cast(pa.int32())
+    of_date = pc.year if part == "year" else pc.month
+    return _by_day(columns[f"{event}_date"].cast(pa.int32()), lambda each: of_date(each.cast(pa.date32())))
+
+
+def _by_day(days: pa.Array, function: Callable[[pa.Array], pa.Array]) -> pa.Array:
+    """A whole number that is worked out once for each day, not for each row."""
     first, last = (limit.as_py() or 0 for limit in pc.min_max(days).values())
-    calendar = pa.array(np.arange(first, last + 1, dtype=np.int32)).cast(pa.date32())
-    parts = (pc.year if part == "year" else pc.month)(calendar).cast(pa.int32())
-    return parts.take(pc.subtract(days, pa.scalar(first, pa.int32())))
+    table = function(pa.array(np.arange(first, last + 1, dtype=np.int32))).cast(pa.int32())
+    return pc.take(table, pc.subtract(days, pa.scalar(first, pa.int32())), boundscheck=False)
 
 
 def derive(rule: Derivation, columns: Mapping[str, pa.Array]) -> tuple[pa.Array, np.ndarray, str]:
@@ -59,13 +63,20 @@ def derive(rule: Derivation, columns: Mapping[str, pa.Array]) -> tuple[pa.Array,
 def classes(values: pa.Array, breaks: Sequence[float]) -> pa.Array:
     """Class k starts at the k-th break; 0 is below the first, and -1 is an empty value."""
     numbers = doubles(values)
-    return pa.array(np.where(np.isnan(numbers), -1, np.searchsorted(breaks, numbers, side="right")).astype(np.int32))
+    if len(breaks) <= _FEW_BREAKS:
+        found = sum((numbers >= start).view(np.int8) for start in breaks)
+    else:
+        found = np.searchsorted(breaks, numbers, side="right") * ~np.isnan(numbers)
+    return pa.array((found - np.isnan(numbers).view(np.int8)).astype(np.int32))
 
 
 def _look_up(keys: pa.Array, values: Mapping[str, str], default: str | None) -> pa.Array:
     texts = [*values.values(), default]
     numbers = [None if text is None or re.match(r"0\d", text) else number_or_none(text) for text in texts]
     results = pa.array(numbers, pa.float64()) if numbers.count(None) == texts.count(None) else pa.array(texts, TEXT)
+    if is_coded(keys):
+        keys_of = results.take(place_among(keys.dictionary, list(values)).fill_null(len(values)))
+        return pa.concat_arrays([keys_of, results[-1:]]).take(keys.indices.fill_null(len(keys_of)))
     return results.take(place_among(keys, list(values)).fill_null(len(values)))
 
 

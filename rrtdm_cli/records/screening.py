@@ -1,7 +1,8 @@
 """The main pass over the records: read, derive, edit, and part the accepted from the rejected."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +13,7 @@ from rrtdm_cli.kernels import threads
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.inputs import Records
 from rrtdm_cli.pedigree.order import ROLES
-from rrtdm_cli.reader.arrow_arrays import TEXT, flags
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags, spelled
 from rrtdm_cli.reader.tables import Rows, Table, as_text
 from rrtdm_cli.records import needs, survival
 from rrtdm_cli.records.animals import Animals, known_ids
@@ -22,6 +23,8 @@ from rrtdm_cli.records.edits import apply_edits, emptied, final_parities, requir
 from rrtdm_cli.records.plan import Plan
 from rrtdm_cli.records.survey import Survey, look_up, repeat_days
 from rrtdm_cli.records.verdicts import Tally, Verdicts
+
+Result = TypeVar("Result")
 
 _ABOUT_REJECTED = {"line": pa.int64(), "reason": TEXT, "file": TEXT}
 EMPTIED = pa.schema(_ABOUT_REJECTED | {"animal": TEXT, "column": TEXT, "value": TEXT})
@@ -60,9 +63,12 @@ class Screening:
     survey: Survey
     census: Census
 
-    def batches(self) -> Iterator[Screened]:
+    def batches(self, finish: Callable[[Screened], Result]) -> Iterator[Result]:
+        """`finish` of each, which any thread may call."""
         # Repeats are settled between the two threaded steps, in the order of the file.
-        return threads.stream(self._part, map(self._reject_repeats, self.table.stream(self._judge)))
+        coded = set(self.table.columns) - self.plan.numbers - self.plan.dates - (self.plan.ids - {"animal"})
+        judged = self.table.stream(self._judge, coded=coded)
+        return threads.stream(lambda batch: finish(self._part(batch)), map(self._reject_repeats, judged))
 
     def rejected_schema(self) -> pa.Schema:
         own = {f"{name}_in_file" if name in _ABOUT_REJECTED else name: kind for name, kind in self.table.types.items()}
@@ -176,9 +182,9 @@ class Screening:
             self._derive_and_edit(columns, spread_verdicts)
             verdicts.adopt(spread_verdicts, origin)
             keep = spread_verdicts.codes == 0
-        origin = origin[keep]
+        origin = origin if keep.all() else origin[keep]
         sample = self.census.sample(rows, batch.read, batch.columns, verdicts.codes == 0, batch.strangers)
-        parity = columns["parity"].filter(keep) if self.config.parities else None
+        parity = _kept(columns["parity"], keep) if self.config.parities else None
         accepted = self._accepted(rows, columns, keep, origin)
         other_ids = []
         for name in needs.animal_columns(self.config):
@@ -195,7 +201,7 @@ class Screening:
             pa.repeat(pa.scalar(str(rows.path), TEXT), len(out)),
         ]
         rejected = pa.table(
-            [*about, *(cells.take(out) for cells in rows.cells.values())], schema=self.rejected_schema()
+            [*about, *(spelled(cells.take(out)) for cells in rows.cells.values())], schema=self.rejected_schema()
         )
         tally, cells = Tally.of_batch(rows, len(origin), verdicts), _emptied_cells(batch)
         return Screened(pa.table(accepted), rejected, cells, batch.animal[origin], other_ids, tally, sample, parity)
@@ -213,6 +219,10 @@ class Screening:
         return columns
 
 
+def _kept(values: pa.Array, keep: np.ndarray) -> pa.Array:
+    return values if keep.all() else values.filter(keep)
+
+
 def _emptied_cells(batch: _Batch) -> pa.Table:
     rows, parts = batch.rows, [EMPTIED.empty_table()]
     for reason, own in batch.verdicts.emptied():
@@ -222,6 +232,8 @@ def _emptied_cells(batch: _Batch) -> pa.Table:
             as_text(rows.cells[reason.column].take(own)) if reason.column in rows.cells else pa.nulls(len(own), TEXT)
         )
         parts.append(
-            pa.table([rows.lines[own], cause, file, batch.read["animal"].take(own), column, value], EMPTIED.names)
+            pa.table(
+                [rows.lines[own], cause, file, spelled(batch.read["animal"].take(own)), column, value], EMPTIED.names
+            )
         )
     return pa.concat_tables(parts).sort_by("line")

@@ -10,7 +10,7 @@ from rrtdm_cli.kernels.jit import hot_kernel
 from rrtdm_cli.kernels.key_index import TextIndex
 from rrtdm_cli.model.schema.inputs import PedigreeSource, Records
 from rrtdm_cli.progress import progress
-from rrtdm_cli.reader.arrow_arrays import flags, without
+from rrtdm_cli.reader.arrow_arrays import flags, spelled, without
 from rrtdm_cli.reader.tables import Rows, Table, is_among
 from rrtdm_cli.records.animals import Animals, known_ids
 
@@ -19,7 +19,8 @@ _EPOCH = 1 << 20
 
 
 def day_numbers(dates: pa.Array) -> np.ndarray:
-    return np.asarray(dates.cast(pa.int32()).fill_null(-_EPOCH).to_numpy() + _EPOCH)
+    days = dates.cast(pa.int32())
+    return np.asarray((days.fill_null(-_EPOCH) if days.null_count else days).to_numpy() + _EPOCH)
 
 
 def as_dates(days: np.ndarray) -> pa.Array:
@@ -30,12 +31,13 @@ def _keys(animal: np.ndarray, day: np.ndarray) -> np.ndarray:
     return animal.astype(np.int64) << 32 | day
 
 
-def _sorted_keys(animals: list[np.ndarray], days: list[np.ndarray]) -> np.ndarray:
-    """Of the rows that have both. `days` is emptied on the way, to save memory."""
+def _sorted_keys(animals: list[np.ndarray], days: list[np.ndarray], wanted: np.ndarray) -> np.ndarray:
+    """Of the `wanted` animals' rows that have a day. `days` is emptied on the way, to save memory."""
     keys, count = np.empty(sum(map(len, animals)), np.int64), 0
     for animal in animals:
         day = days.pop(0)
-        some = _keys(animal, day)[(animal >= 0) & (day > 0)]
+        rows = wanted[animal] & (day > 0)
+        some = _keys(animal[rows], day[rows])
         keys[count : count + len(some)] = some
         count += len(some)
     keys[:count].sort()
@@ -58,7 +60,7 @@ class Calvings:
     """Every calving date on any row, rejected or not: a fourth calving ends the third interval."""
 
     def __init__(self, animals: list[np.ndarray], days: list[np.ndarray], count: int) -> None:
-        keys = _sorted_keys(animals, days)
+        keys = _sorted_keys(animals, days, np.arange(count + 1) < count)
         keys = np.append(keys[:1], keys[1:][keys[1:] != keys[:-1]])
         self._days = keys.astype(np.int32)
         self._starts = np.append(0, np.cumsum(np.bincount(keys >> 32, minlength=count)))
@@ -69,11 +71,26 @@ class Calvings:
         return pa.array(days, mask=days == 0)
 
 
+@hot_kernel
+def _find_disorder(animal: np.ndarray, day: np.ndarray, reach: np.ndarray, disordered: np.ndarray) -> None:
+    """A day beyond an animal's first and last so far is no repeat. Most files have no others, and need no sorting."""
+    for row in range(len(animal)):
+        own = animal[row]
+        if own >= 0 and day[row] > 0:
+            if reach[own, 0] <= day[row] <= reach[own, 1]:
+                disordered[own] = True
+            reach[own, 0] = min(reach[own, 0], day[row]) if reach[own, 0] else day[row]
+            reach[own, 1] = max(reach[own, 1], day[row])
+
+
 class Repeats:
     """The pairs of animal and day that stand on several rows. They are few, so the main pass can remember them."""
 
     def __init__(self, animals: list[np.ndarray], days: list[np.ndarray], count: int) -> None:
-        keys = _sorted_keys(animals, days)
+        reach, disordered = np.zeros((count, 2), np.int32), np.zeros(count + 1, bool)
+        for animal, day in zip(animals, days, strict=True):
+            _find_disorder(animal, day, reach, disordered)
+        keys = _sorted_keys(animals, days, disordered) if disordered.any() else np.empty(0, np.int64)
         self._keys = np.unique(keys[1:][keys[1:] == keys[:-1]])
         self._seen = np.zeros(len(self._keys), bool)
         self._has_repeats = np.zeros(count + 1, bool)
@@ -116,7 +133,8 @@ def survey_records(table: Table, records: Records, source: PedigreeSource, known
     dated = [name for name in ("test_date", *["calving_date"] * intervals) if name in table.types]
     strangers, animals, tests, calvings = TextIndex(), [], [], []
     with progress("records, first pass", table.rows, "rows") as advance:
-        for animal, absent, ids, dates in table.stream(partial(_look, records, source, known), ["animal", *dated]):
+        look = partial(_look, records, source, known)
+        for animal, absent, ids, dates in table.stream(look, ["animal", *dated], ["animal"]):
             new = strangers.add(ids)
             animal[absent] = np.where(new < 0, -1, len(known.index) + new)
             animals.append(animal)
@@ -152,4 +170,4 @@ def _look(
 ) -> tuple[np.ndarray, np.ndarray, pa.Array, dict[str, pa.Array]]:
     ids, animal, absent = look_up(rows, "animal", records, source, known)
     dates = {name: rows.dates(name, records.missing.get(name, []))[0] for name in rows.cells if name != "animal"}
-    return animal, absent, ids.take(absent), dates
+    return animal, absent, spelled(ids.take(absent)), dates

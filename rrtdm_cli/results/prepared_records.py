@@ -12,12 +12,16 @@ import pyarrow.parquet as pq
 from rrtdm_cli.equations.packing.level_numbering import ColumnCodes, is_text
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.key_index import RowIndex, TextIndex
+from rrtdm_cli.machine.pages import release
 from rrtdm_cli.reader.arrow_arrays import flags, one_array
 from rrtdm_cli.records.ancestry_columns import Ancestry
 from rrtdm_cli.records.animals import Animals
 from rrtdm_cli.results.job import Job
+from rrtdm_cli.storage.arrays import load_array
 
 ANCESTRY = "ancestry.parquet"  # only with breeds, or if the records take their inbreeding
+RECORD_ANIMALS = "record_animals.npy"  # each record's animal, as prep numbers them
+PEDIGREE_ROWS = "rows_of_prep.npy"  # in `peddys`: the row of each of those numbers
 
 _BATCH = 1 << 18
 
@@ -54,6 +58,16 @@ def record_batches(path: Path, columns: list[str], coded: bool = False) -> Itera
 
     for table in threads.stream(read, range(metadata.num_row_groups)):
         yield from table.to_batches(_BATCH)
+
+
+def batches_by_pedigree_row(job: Job, columns: list[str]) -> Iterator[pa.RecordBatch]:
+    """Coded `record_batches`, whose `animal` is the row of the pedigree."""
+    folder, done = job.folder("prep"), 0
+    animals, rows = load_array(folder / RECORD_ANIMALS), load_array(job.folder("peddys") / PEDIGREE_ROWS)
+    for batch in record_batches(folder / "records.parquet", [name for name in columns if name != "animal"], coded=True):
+        own = animals[done : (done := done + len(batch))]
+        yield batch.append_column("animal", pa.array(rows.take(own)))
+        release(animals[:done])
 
 
 def rows_with(path: Path, column: str, values: pa.Array, columns: list[str]) -> pa.Table:

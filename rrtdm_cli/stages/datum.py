@@ -1,19 +1,19 @@
 """Renumber a model's records and pack them for iteration."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from rrtdm_cli.equations.packed import Datum
+from rrtdm_cli.equations.packed import ClosedParts, Datum
 from rrtdm_cli.equations.packing.closed_parts import closed_parts
 from rrtdm_cli.equations.packing.herd_finding import with_found_herds
 from rrtdm_cli.equations.packing.level_dating import with_found_dates
-from rrtdm_cli.equations.packing.level_numbering import is_text
 from rrtdm_cli.equations.packing.record_numbering import Coded, Coder
 from rrtdm_cli.equations.packing.sorting import pack
 from rrtdm_cli.errors import InputError
@@ -25,6 +25,7 @@ from rrtdm_cli.progress import log, progress
 from rrtdm_cli.results.animals import load_animals, load_pedigree
 from rrtdm_cli.results.job import Entries, Job
 from rrtdm_cli.results.packed_records import CLOSED_PARTS, load_lactations
+from rrtdm_cli.results.prepared_records import RECORD_ANIMALS, batches_by_pedigree_row, record_batches
 from rrtdm_cli.stages.contract import Inputs
 from rrtdm_cli.stages.variance_scaling import equalise_variances
 from rrtdm_cli.storage.arrays import save_arrays
@@ -66,21 +67,18 @@ def build(job: Job, folder: Path) -> Entries:
     if left_out:
         log.info("datum %s: records left out: %s", job.name, left_out)
     _warn_of_lost_records(job, coded)
-    for name in list(coded.keys):
-        (folder / "levels" / name).mkdir(parents=True)
-        write_parquet(folder / "levels" / name / "keys.parquet", coded.keys.pop(name))
-    pa.default_memory_pool().release_unused()
-
     coded = with_found_herds(coded, structure)
-    datum = pack(coded, structure, arrange_families(load_pedigree(job), coded.home))
-    datum = replace(with_found_dates(datum, structure, coded.date_column), closed=closed_parts(datum))
+    families, _ = _together(lambda: arrange_families(load_pedigree(job), coded.home), lambda: _save_keys(folder, coded))
+    pa.default_memory_pool().release_unused()
+    datum = with_found_dates(pack(coded, structure, families), structure, coded.date_column)
     records = datum.records
     for trait, weights in zip(job.model.traits, records.class_weights.T, strict=True):
         if not weights.any():
             raise InputError(f"{job.config.file}: models.{job.name}.traits: no record has {trait}; check that column")
     if coded.strata is not None:
+        datum = replace(datum, closed=closed_parts(datum))
         equalise_variances(job, folder, datum, coded.columns["stratum"], coded.strata)
-    _save(folder, datum)
+    _together(lambda: _save_closed_parts(folder, datum.closed or closed_parts(datum)), lambda: _save(folder, datum))
     counts = {"records": len(records.values), "cows": len(records.cow_node), "runs": len(records.run_parity)}
     levels = {name: len(places) for name, places in datum.places.items()}
     return {"counts": counts | {"left_out": dict(coded.left_out), "levels": levels}}
@@ -104,17 +102,40 @@ def _warn_of_lost_records(job: Job, coded: Coded) -> None:
         )
 
 
+def _together(one: Callable[[], Any], other: Callable[[], Any]) -> list[Any]:
+    """For two steps that can each use only one thread."""
+    return threads.each(lambda step: step(), [one, other])
+
+
+def _save_keys(folder: Path, coded: Coded) -> None:
+    for name in list(coded.keys):
+        (folder / "levels" / name).mkdir(parents=True)
+        write_parquet(folder / "levels" / name / "keys.parquet", coded.keys.pop(name))
+
+
+def _save_closed_parts(folder: Path, closed: ClosedParts | None) -> None:
+    if closed:
+        np.save(folder / CLOSED_PARTS, closed.of_node)
+        for name, part in closed.of_level.items():
+            np.save(folder / "levels" / name / CLOSED_PARTS, part)
+
+
 def _save(folder: Path, datum: Datum) -> None:
     arrays = {"records": datum.records, "families": datum.families, "strata": datum.strata}
     arrays |= {f"copies/{name}": copies for name, copies in (datum.run_effects | datum.record_effects).items()}
     arrays |= {f"levels/{name}": places for name, places in datum.places.items()}
-    threads.each(lambda name: save_arrays(folder / name, arrays[name]), arrays)
-    if datum.closed:
-        np.save(folder / CLOSED_PARTS, datum.closed.of_node)
-        for name, part in datum.closed.of_level.items():
-            np.save(folder / "levels" / name / CLOSED_PARTS, part)
+    for name, own in arrays.items():
+        save_arrays(folder / name, own)
     names = {"run": list(datum.run_effects), "record": list(datum.record_effects), "levels": list(datum.places)}
     (folder / "effects.json").write_text(json.dumps(names), encoding="utf-8")
+
+
+def _may_go_by_row(job: Job) -> bool:
+    """Whether prep's numbers can stand for the animals' IDs. The partial records of `validate` have none."""
+    model = job.model
+    keys = [model.effects[name].by for names in job.structure.level_sets for name in names]
+    keys += [model.herd_variance.by] if model.herd_variance else []
+    return (job.folder("prep") / RECORD_ANIMALS).exists() and not any("animal" in by for by in keys)
 
 
 def _code(job: Job) -> Coded:
@@ -122,17 +143,17 @@ def _code(job: Job) -> Coded:
     schema, metadata = pq.read_schema(path), pq.read_metadata(path)
     time_column = job.config.time.column if job.config.time else None
     structure = job.structure
-    coder = Coder(structure, time_column, schema, TextIndex(load_animals(job)), load_lactations(job))
-    texts = [name for name in coder.column_names if is_text(schema.field(name).type)]
-
-    def read(row_group: int) -> pa.Table:
-        with pq.ParquetFile(path, metadata=metadata, read_dictionary=texts) as file:
-            return file.read_row_group(row_group, coder.column_names, use_threads=False)
+    lactations, numbered = load_lactations(job), _may_go_by_row(job)
+    has_ids = not numbered or lactations is not None or structure.genetic != structure.direct
+    animals = TextIndex(load_animals(job)) if has_ids else len(load_pedigree(job))
+    coder = Coder(structure, time_column, schema, animals, lactations)
+    names = coder.column_names
+    read = batches_by_pedigree_row(job, names) if numbered else record_batches(path, names, coded=True)
 
     def batches() -> Iterator[pa.RecordBatch]:
         with progress(f"datum {job.name}", metadata.num_rows, "records") as advance:
-            for table in threads.stream(read, range(metadata.num_row_groups)):
-                yield from table.to_batches()
-                advance(len(table))
+            for batch in read:
+                yield batch
+                advance(len(batch))
 
     return coder.code(batches(), metadata.num_rows)

@@ -1,6 +1,7 @@
 """Order the pedigree, and give it inbreeding and unknown-parent groups."""
 
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from rrtdm_cli.kernels import threads
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.pedigree.groups import NO_CLASS, birth_years, divided, groups_by_year, named_groups, single_group
 from rrtdm_cli.pedigree.inbreeding import inbreeding_coefficients, mendelian_variances
-from rrtdm_cli.pedigree.order import DAM, SIRE, generations, progeny_counts, renumbered, stable_order
+from rrtdm_cli.pedigree.order import DAM, SIRE, generations, places, progeny_counts, renumbered, stable_order
 from rrtdm_cli.pedigree.pedigree import UNKNOWN, Pedigree
 from rrtdm_cli.progress import log, progress
 from rrtdm_cli.reader.arrow_arrays import TEXT, flags, one_array
@@ -21,14 +22,13 @@ from rrtdm_cli.reader.layout import unnamed
 from rrtdm_cli.records.ancestry_columns import INBREEDING, Classes
 from rrtdm_cli.records.checks.doubts import settle
 from rrtdm_cli.results.job import Entries, Job
-from rrtdm_cli.results.prepared_records import load_ancestry
+from rrtdm_cli.results.prepared_records import PEDIGREE_ROWS, load_ancestry
 from rrtdm_cli.stages.contract import Inputs
 from rrtdm_cli.storage.arrays import save_arrays
-from rrtdm_cli.storage.batches import BatchWriter
+from rrtdm_cli.storage.row_groups import write_row_groups
 
 FORMAT = 1
 
-_BATCH = 1 << 18
 _MOST_GROUPS = 10_000  # more means a column such as the name
 # Below this, the animal is all but a copy of its parents and its equations lose their digits.
 _LEAST_MENDELIAN_VARIANCE = 1e-10
@@ -50,9 +50,9 @@ def inputs(job: Job) -> Inputs:
 
 
 def build(job: Job, folder: Path) -> Entries:
-    table = pq.read_table(job.folder("prep") / "animals.parquet", use_threads=False)
-    given = {name: one_array(table[name]) for name in table.column_names}
-    del table
+    path = job.folder("prep") / "animals.parquet"
+    columns = pq.read_schema(path).names
+    given = dict(zip(columns, threads.each(partial(_read_column, path), columns), strict=True))
     parents = np.load(job.folder("prep") / "parents.npy", allow_pickle=False)
     given.setdefault("birth_year", pa.nulls(len(parents), pa.int32()))
     male, given["sex"] = _sexes(parents, given.get("sex", pa.nulls(len(parents), TEXT)))
@@ -90,9 +90,15 @@ def build(job: Job, folder: Path) -> Entries:
     sire_group, dam_group = np.ascontiguousarray(groups.T)
     pedigree = Pedigree(sire, dam, sire_group, dam_group, variance, birth_year)
     save_arrays(folder / "numbers", pedigree)
+    np.save(folder / PEDIGREE_ROWS, places(order, len(order)))
     pq.write_table(pa.table({"group": pa.array(names, TEXT)}), folder / "groups.parquet")
     _write_table(folder / "pedigree.parquet", pedigree, ids, inbreeding, pa.array(names, TEXT), given, order)
     return {"counts": _counts(pedigree, inbreeding, names) | {"generations": int(generation.max()) + 1}}
+
+
+def _read_column(path: Path, name: str) -> pa.Array:
+    with pq.ParquetFile(path) as file:
+        return one_array(file.read([name], use_threads=False)[name])
 
 
 def _sexes(parents: np.ndarray, given: pa.Array) -> tuple[np.ndarray, pa.Array]:
@@ -150,26 +156,23 @@ def _write_table(
 ) -> None:
     """`given` is still in prep's order."""
 
-    def spelled(texts: pa.Array, numbers: np.ndarray) -> pa.Array:
-        return texts.take(pa.array(numbers, mask=numbers < 0))
+    def coded(texts: pa.Array, numbers: np.ndarray) -> pa.Array:
+        return pa.DictionaryArray.from_arrays(pa.array(numbers, mask=numbers < 0), texts, safe=False)
 
-    def batch(start: int) -> pa.Table:
-        rows = slice(start, start + _BATCH)
+    def part(rows: slice) -> pa.Table:
         columns = {
             "animal": ids[rows],
-            "sire": spelled(ids, pedigree.sire[rows]),
-            "dam": spelled(ids, pedigree.dam[rows]),
+            "sire": coded(ids, pedigree.sire[rows]),
+            "dam": coded(ids, pedigree.dam[rows]),
             "inbreeding": inbreeding[rows],
-            "sire_group": spelled(names, pedigree.sire_group[rows]),
-            "dam_group": spelled(names, pedigree.dam_group[rows]),
+            "sire_group": coded(names, pedigree.sire_group[rows]),
+            "dam_group": coded(names, pedigree.dam_group[rows]),
         }
         for name in dict.fromkeys(["birth_year", "sex", *given]):
             columns[f"{name}_in_file" if name in columns else name] = given[name].take(order[rows])
         return pa.table(columns)
 
-    with BatchWriter(path) as writer:
-        for table in threads.stream(batch, range(0, len(pedigree), _BATCH)):
-            writer.add(table)
+    write_row_groups(path, len(pedigree), part)
 
 
 def _counts(pedigree: Pedigree, inbreeding: np.ndarray, names: list[str]) -> Entries:

@@ -37,11 +37,12 @@ from rrtdm_cli.records.screening import EMPTIED, Screening
 from rrtdm_cli.records.survey import survey_records
 from rrtdm_cli.records.verdicts import Tally
 from rrtdm_cli.results.job import Entries, Job
-from rrtdm_cli.results.prepared_records import ANCESTRY, load_seen
+from rrtdm_cli.results.prepared_records import ANCESTRY, RECORD_ANIMALS, load_seen
 from rrtdm_cli.stages.contract import Inputs
 from rrtdm_cli.stages.lactation_files import open_lactations, settle_lactations
 from rrtdm_cli.storage.batches import BatchWriter
 from rrtdm_cli.storage.results import write_csv, write_parquet
+from rrtdm_cli.storage.row_groups import RowGroupWriter, row_groups, write_row_groups
 
 FORMAT = 1
 
@@ -150,8 +151,8 @@ def _with_ancestry(config: Config, known: Animals, used: Collection[str], folder
         warnings = settle(chain(doubts, code_doubts(breeds, keys.column, config.pedigree.allow)))
     ancestry = find_ancestry(config, known.parents, breeds, used)
     if ancestry.columns:
-        with BatchWriter(folder / ANCESTRY) as writer:
-            writer.add(pa.table(ancestry.columns, metadata={"used": json.dumps(ancestry.used)}))
+        table = pa.table(ancestry.columns, metadata={"used": json.dumps(ancestry.used)})
+        write_row_groups(folder / ANCESTRY, len(table), table.__getitem__)
     kept = replace(ancestry, columns={name: ancestry.columns[name] for name in used})
     return replace(known, ancestry=kept), warnings
 
@@ -176,24 +177,25 @@ def read_records(
     survey = survey_records(table, records, config.pedigree, known, "calving_interval" in plan.automatic)
     census = Census(config, records, table, plan, earlier)
     screening = Screening(config, records, table, plan, known, survey, census)
-    tally, others = Tally(), TextIndex()
+    tally, others, of_records = Tally(), TextIndex(), []
     recorded = np.zeros(len(known.index) + len(survey.strangers), bool)
     breedless = np.zeros(len(recorded), bool)
     checks_calvings = earlier is None and "calving_date" in table.types and not records.allow.repeated_calvings
     calvings = CalvingHistories(len(recorded), (config.parities or 0) * checks_calvings)
     with (
-        BatchWriter(folder / "records.parquet") as accepted,
+        RowGroupWriter(folder / "records.parquet") as accepted,
         BatchWriter(folder / "rejected.parquet", screening.rejected_schema()) as rejected,
         BatchWriter(folder / "emptied.parquet", EMPTIED) as emptied,
         progress("records", survey.rows, "rows") as advance,
     ):
-        for batch in screening.batches():
-            accepted.add(batch.accepted)
+        for batch, encoded in screening.batches(lambda batch: (batch, row_groups(batch.accepted))):
+            accepted.add(encoded)
             rejected.add(batch.rejected)
             emptied.add(batch.emptied)
             census.add(batch.sample)
             if checks_calvings and batch.parity is not None:
                 calvings.add(batch.animals, batch.parity, one_array(batch.accepted["calving_date"]))
+            of_records.append(batch.animals)
             recorded[batch.animals] = True
             for name in (name for name in plan.ancestry if name not in {*records.derive, *records.empty_unless}):
                 breedless[batch.animals[np.asarray(batch.accepted[name].is_null())]] = True
@@ -220,6 +222,8 @@ def read_records(
     write_parquet(folder / "values.parquet", census.seen())
     known.index.add(absent)
     known.index.add(others.keys())
+    if earlier is None:
+        _write_numbers(folder / RECORD_ANIMALS, of_records, len(listed), known.index.find(survey.strangers))
     return {
         "rows": tally.read,
         "records": tally.accepted,
@@ -251,14 +255,24 @@ def report_calvings(conflicts: pa.Table, folder: Path, file: str, key: str) -> I
     return calving_doubts(conflicts, file, key)
 
 
+def _write_numbers(path: Path, batches: list[np.ndarray], listed: int, strangers: np.ndarray) -> None:
+    """Spares every model's `datum` a search for each record's ID. The survey numbered rejected `strangers` too."""
+    header = {"descr": np.dtype(np.int32).str, "fortran_order": False, "shape": (sum(map(len, batches)),)}
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        for numbers in batches:
+            if len(strangers):
+                numbers = np.where(numbers < listed, numbers, strangers.take(numbers - listed, mode="clip"))
+            file.write(numbers.data)
+
+
 def _write_animals(known: Animals, folder: Path) -> None:
     count = len(known.index)
     columns = {
         name: pa.chunked_array([values, pa.nulls(count - len(values), values.type)])
         for name, values in known.details.items()
     }
-    with BatchWriter(folder / "animals.parquet") as writer:
-        writer.add(pa.table({"animal": known.index.keys(), **columns}))
+    write_row_groups(folder / "animals.parquet", count, pa.table({"animal": known.index.keys(), **columns}).__getitem__)
     parents = np.pad(known.parents, ((0, count - len(known.parents)), (0, 0)), constant_values=UNKNOWN)
     np.save(folder / "parents.npy", parents, allow_pickle=False)
 

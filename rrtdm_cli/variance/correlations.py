@@ -71,9 +71,9 @@ def _pairs(structure: Structure, component: Component) -> _Pairs:
         ]
         sets += [[curve[0] for curve in curves], *(curve[1:] for curve in curves)]
     pairs = [(later, earlier) for one in sets for i, later in enumerate(one) for earlier in one[:i]]
-    pairs = list({(later[0], earlier[0]): (later[1], earlier[1]) for later, earlier in pairs}.items())
-    weights = np.array([pair for _, pair in pairs]).reshape(len(pairs), 2, len(component))
-    return _Pairs([names for names, _ in pairs], weights[:, 0], weights[:, 1])
+    by_names = {(later[0], earlier[0]): (later[1], earlier[1]) for later, earlier in pairs}
+    weights = np.array([*by_names.values()]).reshape(len(by_names), 2, len(component))
+    return _Pairs(list(by_names), weights[:, 0], weights[:, 1])
 
 
 def _curves(structure: Structure, effects: tuple[str, ...]) -> Iterator[list[Function]]:

@@ -1,10 +1,13 @@
 """Number the levels of an effect as the records stream by."""
 
+import math
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from rrtdm_cli.equations.packed import LevelPlaces
+from rrtdm_cli.kernels.distinct_rows import distinct_rows
 from rrtdm_cli.kernels.jit import hot_kernel
 from rrtdm_cli.kernels.key_index import RowIndex, TextIndex
 
@@ -25,8 +28,12 @@ class ColumnCodes:
 
     def encode(self, column: pa.Array) -> np.ndarray:
         """Any code for a null."""
+        if self._texts is not None and is_text(column.type):
+            return self._texts.add(column)
         if self._texts is not None:
-            return self._texts.add(column if is_text(column.type) else column.cast(pa.large_string()))
+            column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+            first, _, number = distinct_rows([column])
+            return self._texts.add(column.take(first).cast(pa.large_string())).take(number)
         if pa.types.is_floating(self._kind):
             return (column.cast(pa.float64()).fill_null(0).to_numpy() + 0.0).view(np.int64)  # -0 is 0
         return column.cast(self._integer).fill_null(0).to_numpy()
@@ -63,13 +70,13 @@ class Levels:
 
     def add(self, columns: list[pa.Array], places: np.ndarray) -> np.ndarray:
         """Each row's level, or -1 if a column is empty. `places` is (rows, 3)."""
-        rows = np.empty((len(places), len(columns)), np.int64)
-        wanted = np.ones(len(places), bool)
-        for position, (codes, column) in enumerate(zip(self._codes, columns, strict=True)):
+        first, _, number = distinct_rows(columns, len(places))
+        rows, wanted = np.empty((len(first), len(columns)), np.int64), np.ones(len(first), bool)
+        for position, (codes, column) in enumerate(zip(self._codes, (one.take(first) for one in columns), strict=True)):
             rows[:, position] = codes.encode(column)
             if column.null_count:
                 wanted &= np.asarray(column.is_valid())
-        levels = self._index.add(rows, wanted)
+        levels = self._index.add(rows, wanted).take(number)
         self._extents.grow(len(self._index))
         self._extents.widen(levels, places)
         return levels
@@ -78,8 +85,7 @@ class Levels:
         """Sort the levels by their keys: the new number of each old one and of -1, the keys and the places."""
         keys = self._index.keys()
         columns = list(zip(self._codes, keys.T, strict=True))
-        sort_keys = [codes.sort_keys(column) for codes, column in reversed(columns)]
-        order = np.lexsort(sort_keys) if columns else np.arange(len(keys))
+        order = _key_order([codes.sort_keys(column) for codes, column in columns], len(keys))
         numbers = np.full(len(keys) + 1, -1, np.int32)
         numbers[order] = np.arange(len(keys), dtype=np.int32)
         table = pa.table({str(place): codes.decode(column[order]) for place, (codes, column) in enumerate(columns)})
@@ -87,6 +93,21 @@ class Levels:
         places = self._extents.places(order)
         herd = herd_numbers[places.herd]
         return numbers, table, LevelPlaces(herd, places.month, places.parity)
+
+
+def _key_order(columns: list[np.ndarray], rows: int) -> np.ndarray:
+    """Where the columns and the row's number fit in one integer, sorting that is many times faster."""
+    if rows and all(column.dtype.kind == "i" for column in columns):
+        spans = [int(column.max()) - int(column.min()) + 1 for column in columns]
+        if math.prod(spans) << rows.bit_length() < 1 << 63:
+            packed = np.zeros(rows, np.int64)
+            for column, span in zip(columns, spans, strict=True):
+                packed *= span
+                packed += column - column.min()
+            packed = packed << rows.bit_length() | np.arange(rows)
+            packed.sort()
+            return packed & (1 << rows.bit_length()) - 1
+    return np.lexsort(columns[::-1]) if columns else np.arange(rows)
 
 
 class Extents:
@@ -109,19 +130,23 @@ class Extents:
         _widen(self._extremes, levels, places)
 
     def places(self, order: np.ndarray | None = None) -> LevelPlaces:
-        rows = slice(self._levels) if order is None else order
-        least, greatest = self._extremes[rows, 0], self._extremes[rows, 1]
+        least, greatest = self._extremes[: self._levels].transpose(1, 2, 0)
         # A few strays, such as a dam whose young were sold, do not spoil an effect's place in the herds.
-        nested = np.count_nonzero(least == greatest, axis=0) >= 0.9 * self._levels
-        seen = greatest[:, 0] >= 0
-        month = least[:, 1] - least[:, 1].min(initial=_NOWHERE) // 12 * 12
-        return LevelPlaces(least[:, 0] * (seen & nested[0]), month * seen, least[:, 2] * (seen & nested[2]))
+        seen = greatest[0] >= 0
+        herd, parity = (
+            least[j] * (seen & (np.count_nonzero(least[j] == greatest[j]) >= 0.9 * self._levels)) for j in (0, 2)
+        )
+        month = (least[1] - least[1].min(initial=_NOWHERE) // 12 * 12) * seen
+        return LevelPlaces(*(one if order is None else one.take(order) for one in (herd, month, parity)))
 
 
 @hot_kernel
 def _widen(extremes: np.ndarray, levels: np.ndarray, places: np.ndarray) -> None:
     for row in range(len(levels)):
         if levels[row] >= 0:
+            level = np.uint32(levels[row])
             for j in range(3):
-                extremes[levels[row], 0, j] = min(extremes[levels[row], 0, j], places[row, j])
-                extremes[levels[row], 1, j] = max(extremes[levels[row], 1, j], places[row, j])
+                if places[row, j] < extremes[level, 0, j]:
+                    extremes[level, 0, j] = places[row, j]
+                if places[row, j] > extremes[level, 1, j]:
+                    extremes[level, 1, j] = places[row, j]

@@ -12,6 +12,8 @@ import pyarrow.compute as pc
 from rrtdm_cli.equations.packed import OWN_VARIANCE, LevelPlaces
 from rrtdm_cli.equations.packing.level_numbering import ColumnCodes, Levels
 from rrtdm_cli.kernels import threads
+from rrtdm_cli.kernels.distinct_rows import distinct_rows
+from rrtdm_cli.kernels.jit import hot_kernel
 from rrtdm_cli.kernels.key_index import RowIndex, TextIndex
 from rrtdm_cli.model.bases import WHOLE_LACTATION
 from rrtdm_cli.model.covariances import residual_stage
@@ -54,10 +56,13 @@ class Coder:
         structure: Structure,
         time_column: str | None,
         schema: pa.Schema,
-        animals: TextIndex,
+        animals: TextIndex | int,
         lactations: pa.Table | None = None,
     ) -> None:
-        """`lactations` are the model's whole-lactation records."""
+        """`lactations` are the model's whole-lactation records.
+
+        A count of `animals` is enough if no column has IDs: `animal` may hold the rows of the pedigree instead.
+        """
         self._structure, self._model, self._time_column = structure, structure.model, time_column
         self._animals, self._lactations = animals, lactations
         self._levels = {
@@ -72,7 +77,7 @@ class Coder:
         self._classes = RowIndex(2 + structure.traits)
         self._herds = ColumnCodes({pa.string(), schema.field("herd").type}) if "herd" in schema.names else None
         self._date_column = _date_column(schema)
-        self._animal_herd = np.full(len(animals), -1, np.int32)
+        self._animal_herd = np.full(animals if isinstance(animals, int) else len(animals), -1, np.int32)
         self._left_out: Counter[str] = Counter()
         self._lost: Counter[str] = Counter()
 
@@ -146,20 +151,27 @@ class Coder:
     def _code_batch(self, batch: pa.RecordBatch, out: Columns) -> None:
         model, rows = self._model, len(batch)
         places = self._places(batch, self._date_column)
-        times = _numbers(batch[self._time_column]) if self._time_column else np.zeros(rows)
+        time = batch[self._time_column] if self._time_column else pa.array(np.zeros(rows))
 
         def points() -> None:
-            point = np.column_stack([times, *(_numbers(batch[column]) for column in model.covariates)])
-            out["point"][:] = self._points.add(point.view(np.int64))
+            columns = [time, *(batch[column] for column in model.covariates)]
+            first, _, number = distinct_rows(columns)
+            point = np.column_stack([_numbers(column.take(first)) for column in columns])
+            self._points.add(point.view(np.int64)).take(number, out=out["point"], mode="clip")
 
         def classes() -> None:
-            residual_class = np.empty((rows, 2 + len(model.traits)))
-            residual_class[:, 0], residual_class[:, 1] = places[:, 2], residual_stage(model.residual.breaks, times)
+            weights = {trait: batch[column] for trait, column in model.weights.items()}
+            gaps = [batch[trait].is_valid() for trait in model.traits if batch[trait].null_count]
+            staged = [time] if model.residual.breaks else []
+            first, _, number = distinct_rows([places[:, 2], *staged, *gaps, *weights.values()])
+            residual_class = np.empty((len(first), 2 + len(model.traits)))
+            residual_class[:, 0] = places[first, 2]
+            residual_class[:, 1] = residual_stage(model.residual.breaks, _numbers(time.take(first)))
             for place, trait in enumerate(model.traits):
                 out["values"][:, place] = _numbers(batch[trait])
-                weight = _numbers(batch[model.weights[trait]]) if trait in model.weights else 1.0
-                residual_class[:, 2 + place] = np.asarray(batch[trait].is_valid()) * weight
-            out["class"][:] = self._classes.add(residual_class.view(np.int64))
+                weight = _numbers(weights[trait].take(first)) if trait in weights else 1.0
+                residual_class[:, 2 + place] = np.asarray(batch[trait].take(first).is_valid()) * weight
+            self._classes.add(residual_class.view(np.int64)).take(number, out=out["class"], mode="clip")
 
         def strata() -> None:
             if self._strata and model.herd_variance:
@@ -167,6 +179,12 @@ class Coder:
 
         animals, *levels = self._level_tasks(batch, places, model.test_day_effects, out)
         threads.each(lambda task: task(), [animals, *levels, classes, points, strata])
+
+    def _rows_of(self, animals: pa.Array) -> np.ndarray:
+        if pa.types.is_integer(animals.type):
+            return np.asarray(animals)
+        assert isinstance(self._animals, TextIndex)
+        return self._animals.find(animals)
 
     def _places(self, batch: pa.RecordBatch, date_column: str | None) -> np.ndarray:
         """(rows, 3): herd, month and parity."""
@@ -176,7 +194,7 @@ class Coder:
         if date_column:
             places[:, 1] = _months(batch[date_column])
         if self._structure.parities > 1:
-            places[:, 2] = _numbers(batch["parity"]) - 1
+            places[:, 2] = np.asarray(batch["parity"]) - 1
         return places
 
     def _level_tasks(
@@ -188,11 +206,11 @@ class Coder:
             out["level", name][:] = -1
 
         def animals() -> None:
-            out["animal"][:] = self._animals.find(batch["animal"])
-            self._animal_herd[out["animal"]] = places[:, 0] - 1
+            out["animal"][:] = self._rows_of(batch["animal"])
+            _note_herds(out["animal"], places, self._animal_herd)
             for name in self._structure.shared:
                 if model.effects[name].type == "genetic" and name in effects:
-                    out["level", name][:] = self._animals.find(batch[model.effects[name].by[0]])
+                    out["level", name][:] = self._rows_of(batch[model.effects[name].by[0]])
 
         def levels(names: tuple[str, ...]) -> None:
             for name in names:
@@ -208,12 +226,12 @@ class Coder:
         """A lactation that has test days must not count twice. `animal` and `classes` are the test days'."""
         keys = self._model.lactation_records
         assert keys is not None
-        tested = np.zeros((len(self._animals), self._structure.parities), bool)
+        tested = np.zeros((len(self._animal_herd), self._structure.parities), bool)
         class_parity = self._classes.keys().view(np.float64)[:, 0].astype(np.uint8)
         tested[animal, class_parity[classes]] = True
         rules = {f"a whole lactation and no {column}": [column] for column in (keys.trait, *keys.by)}
         for batch in (self._with_values(batch, rules) for batch in lactations.to_batches()):
-            twice = tested[self._animals.find(batch["animal"]), self._places(batch, None)[:, 2]]
+            twice = tested[self._rows_of(batch["animal"]), self._places(batch, None)[:, 2]]
             self._left_out += Counter({"a whole lactation beside its test days": int(twice.sum())})
             yield batch.filter(~twice)
 
@@ -241,12 +259,18 @@ class Coder:
             out["stratum"][:] = -1
 
 
+@hot_kernel
+def _note_herds(animal: np.ndarray, places: np.ndarray, animal_herd: np.ndarray) -> None:
+    for row in range(len(animal)):
+        animal_herd[animal[row]] = places[row, 0] - 1
+
+
 def _renumber(levels: np.ndarray, numbers: np.ndarray, span: tuple[int, int]) -> None:
-    levels[slice(*span)] = numbers[levels[slice(*span)]]
+    levels[slice(*span)] = numbers.take(levels[slice(*span)])
 
 
 def _numbers(column: pa.Array) -> np.ndarray:
-    return np.asarray(column.cast(pa.float64(), safe=False).fill_null(0))
+    return np.asarray((column.fill_null(0) if column.null_count else column).cast(pa.float64(), safe=False))
 
 
 def _date_column(schema: pa.Schema) -> str | None:
@@ -261,5 +285,8 @@ def _months(column: pa.Array) -> np.ndarray:
     """Of dates or years, near enough; an empty one takes the batch's first."""
     is_date = pa.types.is_date32(column.type)
     numbers = column.cast(pa.int32() if is_date else pa.int64())
-    values = np.asarray(numbers.fill_null(pc.min(numbers).as_py() or 0))
-    return np.clip(np.floor(values / 30.436875) + 12 * 1970 if is_date else 12.0 * values, 0, 12 * 9999)
+    values = np.asarray(numbers.fill_null(pc.min(numbers).as_py() or 0) if numbers.null_count else numbers)
+    if not is_date or not len(values):
+        return np.clip(12.0 * values, 0, 12 * 9999)
+    days = np.arange(values.min(), values.max() + 1)
+    return (np.floor(days / 30.436875) + 12 * 1970).astype(np.int32).take(values - values.min())

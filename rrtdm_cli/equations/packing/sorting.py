@@ -12,21 +12,26 @@ from rrtdm_cli.model.structure import Structure
 from rrtdm_cli.pedigree.families import Families
 
 _LEAST_RECORDS_A_PART = 1 << 15
+_PIECE = 1 << 16  # records, whose temporary arrays stay in the cache
 
 
 def pack(coded: Coded, structure: Structure, families: Families, least_records: int = _LEAST_RECORDS_A_PART) -> Datum:
     class_parity = coded.classes[:, 0].astype(np.int64)
     cow_animal, cow_record, order = _sort(coded, families, class_parity)
 
-    def take(name: str | tuple[str, str]) -> np.ndarray:
+    def take(name: str | tuple[str, str], out: np.ndarray | None = None) -> np.ndarray:
         column = coded.columns.pop(name)
-        taken = np.empty_like(column)
-        pieces = [slice(*span) for span in threads.spans(len(order))]
-        threads.each(lambda piece: column.take(order[piece], 0, taken[piece], "clip"), pieces)
+        taken = np.empty_like(column) if out is None else out
+
+        def fill(start: int) -> None:
+            taken[start : start + _PIECE] = column.take(order[start : start + _PIECE], 0, mode="clip")
+
+        threads.each(fill, range(0, len(order), _PIECE))
         return taken
 
     cell = np.empty((len(order), 2), np.uint16 if max(len(coded.points), len(coded.classes)) < 1 << 16 else np.uint32)
-    cell[:, 0], cell[:, 1] = take("point"), take("class")
+    take("point", cell[:, 0])
+    take("class", cell[:, 1])
     parity = class_parity.astype(np.uint8)[cell[:, 1]]
     slots = {effect: take(("level", effect)) for effect in structure.shared}
     values = take("values")
@@ -104,7 +109,7 @@ def _sort(coded: Coded, families: Families, class_parity: np.ndarray) -> tuple[n
     cow_record = np.append(0, np.cumsum(counts[cow_animal]))
     next_place = counts
     next_place[cow_animal] = cow_record[:-1]
-    order = np.empty(len(animal), np.int64)
+    order = np.empty(len(animal), np.int32 if len(animal) < 2**31 else np.int64)
     _deal(animal, next_place, order)
 
     # Points of one time rank alike, so records without a time keep the file's order, and their lactations stay whole.

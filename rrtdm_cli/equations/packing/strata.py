@@ -7,6 +7,7 @@ it alone, it converges so slowly that the residual does not show its error.
 import numpy as np
 from scipy import linalg, sparse
 
+from rrtdm_cli.kernels.distinct_rows import distinct_rows
 from rrtdm_cli.kernels.jit import kernel
 from rrtdm_cli.pedigree.families import Families
 
@@ -44,7 +45,9 @@ def _clusters(row: np.ndarray, column: np.ndarray, rows: int) -> np.ndarray:
     known = (row >= 0) & (column >= 0)
     if not known.any() or not 0 < column.max() < _MOST_CLASSES:
         return np.zeros(rows, np.int64)
-    counts = sparse.csr_array((np.ones(known.sum()), (row[known], column[known])), shape=(rows, column.max() + 1))
+    first, times, _ = distinct_rows([row, column])
+    first, times = first[known[first]], times[known[first]]
+    counts = sparse.csr_array((times.astype(float), (row[first], column[first])), shape=(rows, column.max() + 1))
     row_scale, column_scale = (1 / np.sqrt(np.maximum(counts.sum(axis=axis), 1)) for axis in (1, 0))
     scaled = sparse.diags_array(row_scale) @ counts @ sparse.diags_array(column_scale)
     values, vectors = np.linalg.eigh((scaled.T @ scaled).toarray())

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.inputs import Allowed, Records
-from rrtdm_cli.reader.arrow_arrays import TEXT, flags, one_array, without
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags, is_coded, one_array, without
 from rrtdm_cli.reader.tables import Rows, Table
 from rrtdm_cli.records.checks.doubts import Doubt
 from rrtdm_cli.records.checks.labels import LabelCheck, Labels
@@ -65,17 +65,18 @@ class Census:
         for name, measured in self._plan.measured.items():
             used = np.logical_or.reduce([flags(made.get(use, read[name]).is_valid()) for use in measured.uses])
             sample.numbers[name] = doubles(read[name]), accepted & used
-        mask, places = pa.array(accepted), sample.places[accepted]
+        mask, places = (None, sample.places) if accepted.all() else (pa.array(accepted), sample.places[accepted])
         for name in self._plan.labels.difference(self._plan.ids, self._plan.automatic, ["animal"]) & set(read):
             # One that an edit reads as a number still keeps its spelling.
             respelled = name in self._plan.numbers and name in rows.cells
             values = without(rows.cells[name], read[name].is_null()) if respelled else read[name]
-            sample.labels["classes", name] = Labels.of(values.filter(mask), places)
+            sample.labels["classes", name] = Labels.of(values if mask is None else values.filter(mask), places)
         for name, absent in strangers.items():
             absent = absent[accepted[absent]]
             sample.labels["strangers", name] = Labels.of(read[name].take(absent), sample.places[absent])
-        for name in {name for name, _, _ in self._listed if name in read and read[name].type == TEXT}:
-            sample.labels["listed", name] = Labels.of(read[name], sample.places)
+        for name in {name for name, _, _ in self._listed} & set(read):
+            if read[name].type == TEXT or is_coded(read[name]):
+                sample.labels["listed", name] = Labels.of(read[name], sample.places)
         return sample
 
     def add(self, sample: Sample) -> None:

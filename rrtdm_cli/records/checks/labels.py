@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rrtdm_cli.kernels.distinct_rows import distinct_rows
 from rrtdm_cli.kernels.key_index import TextIndex
 from rrtdm_cli.model.schema.inputs import Allowed
 from rrtdm_cli.reader.arrow_arrays import TEXT, flags
@@ -28,11 +29,10 @@ class Labels:
 
     @classmethod
     def of(cls, values: pa.Array, places: np.ndarray) -> "Labels":
-        encoded = values.dictionary_encode()
-        number = encoded.indices.fill_null(-1).to_numpy() + 1
-        first = np.diff(np.maximum.accumulate(number), prepend=0) > 0
-        counts = np.bincount(number, minlength=len(encoded.dictionary) + 1)[1:]
-        return cls(as_text(encoded.dictionary), counts, places[first])
+        first, counts, _ = distinct_rows([values])
+        texts = as_text(values.take(first))
+        given = flags(texts.is_valid())
+        return cls(texts.drop_null(), counts[given].astype(np.int64), places[first[given]])
 
     @classmethod
     def joined(cls, parts: Sequence["Labels"]) -> "Labels":
