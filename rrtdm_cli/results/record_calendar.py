@@ -13,9 +13,11 @@ import pyarrow.parquet as pq
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.key_index import TextIndex
 from rrtdm_cli.reader.arrow_arrays import TEXT
-from rrtdm_cli.results.animals import load_animals
+from rrtdm_cli.results.animals import load_animals, pedigree_file
 from rrtdm_cli.results.job import Job
-from rrtdm_cli.results.prepared_records import record_batches
+from rrtdm_cli.results.prepared_records import RECORD_ANIMALS, batches_by_pedigree_row, record_batches
+
+_UNDATED = -1e9
 
 
 @dataclass(frozen=True)
@@ -56,32 +58,25 @@ def last_herds(job: Job) -> pa.DictionaryArray | None:
     paths = [*sorted(prep.glob("lactation_records/*/records.parquet")), prep / "records.parquet"]
     if not (paths := [path for path in paths if "herd" in pq.read_schema(path).names]):
         return None
-    animals, herds = TextIndex(load_animals(job)), TextIndex()
-    latest, herd = np.full(len(animals), -np.inf), np.full(len(animals), -1, np.int32)
+    herds, count = TextIndex(), pq.read_metadata(pedigree_file(job)).num_rows
+    latest, herd = np.full(count, -np.inf), np.full(count, -1, np.int32)
     for path in paths:
-        for ids, when, names in _latest_of_batches(path):
-            rows = animals.find(ids)
-            later = when >= latest[rows]
-            latest[rows[later]], herd[rows[later]] = when[later], herds.add(names)[later]
+        timing = [name for name in ("test_date", "calving_date", "parity") if name in pq.read_schema(path).names][:1]
+        for rows, batch in _with_pedigree_rows(job, path, ["herd", *timing]):
+            when = np.fmax(_numbers(batch[timing[0]]), _UNDATED) if timing else np.zeros(len(rows))
+            if batch["herd"].null_count:
+                when[np.asarray(batch["herd"].is_null())] = -np.inf
+            np.maximum.at(latest, rows, when)
+            own = np.flatnonzero(when == latest.take(rows))  # among equals, the file's last is written last
+            herd[rows[own]] = herds.add(batch["herd"].take(own).cast(TEXT))
     return pa.DictionaryArray.from_arrays(pa.array(herd, mask=herd < 0), herds.keys())
 
 
-def _latest_of_batches(path: Path) -> Iterator[tuple[pa.Array, np.ndarray, pa.Array]]:
-    """Each batch's animals, with the time and the herd of the latest record. Among equals that is the file's last."""
-    present = pq.read_schema(path).names
-    timing = [name for name in ("test_date", "calving_date", "parity") if name in present][:1]
-
-    def latest(rows: pa.RecordBatch) -> tuple[pa.Array, np.ndarray, pa.Array]:
-        rows = rows.filter(rows["herd"].is_valid()) if rows["herd"].null_count else rows
-        when = np.nan_to_num(_numbers(rows[timing[0]]), nan=-(2**30)) if timing else np.zeros(len(rows))
-        animal = rows["animal"]
-        best = np.full(len(animal.dictionary), np.iinfo(np.int64).min)
-        np.maximum.at(best, animal.indices.to_numpy(), (when.astype(np.int64) << 32) + np.arange(len(rows)))
-        seen = best > np.iinfo(np.int64).min
-        chosen = best[seen] & 0xFFFFFFFF
-        return animal.dictionary.filter(seen), when[chosen], rows["herd"].take(chosen).cast(TEXT)
-
-    return threads.stream(latest, record_batches(path, ["animal", "herd", *timing], coded=True))
+def _with_pedigree_rows(job: Job, path: Path, columns: list[str]) -> Iterator[tuple[np.ndarray, pa.RecordBatch]]:
+    if path.parent == job.folder("prep") and path.with_name(RECORD_ANIMALS).exists():
+        return ((batch["animal"].to_numpy(), batch) for batch in batches_by_pedigree_row(job, columns))
+    animals = TextIndex(load_animals(job))
+    return ((animals.find(batch["animal"]), batch) for batch in record_batches(path, ["animal", *columns], coded=True))
 
 
 def _numbers(column: pa.Array) -> np.ndarray:
