@@ -131,16 +131,16 @@ def test_the_planted_heterosis_and_breed_difference_come_back(rrtdm, tmp_path):
     file = tmp_path / "evaluation.yaml"
     assert "warning" not in rrtdm("run", file, "--until", "solve").stderr
     heterosis, recombination, inbreeding = solved(tmp_path, "hybrid")[0].values()
-    assert abs(heterosis - 1.5) < 0.35 and abs(recombination + 0.8) < 0.8 and abs(inbreeding + 8) < 5
+    assert abs(heterosis - 1.5) < 0.35 and abs(recombination + 0.8) < 0.8 and abs(inbreeding + 8) < 3.3
     holstein, jersey = solved(tmp_path, "groups/genetic")
-    assert jersey["milk_c0"] - holstein["milk_c0"] == pytest.approx(-5, abs=1.2)
+    assert jersey["milk_c0"] - holstein["milk_c0"] == pytest.approx(-5, abs=0.85)
     truth = pq.read_table(tmp_path / "truth.parquet").sort_by("animal")["milk_lactation"].to_numpy() / 301
     found = pq.read_table(tmp_path / "results/solve/milk/genetic.parquet").sort_by("animal")["milk_c0"]
     assert np.polyfit(found, truth, 1)[0] == pytest.approx(1, abs=0.1)
 
     columns = "models.milk.effects.hybrid.basis.columns=[heterosis, recombination, inbreeding, breed_JER]"
     rrtdm("run", file, "--until", "solve", "--set", columns, "--set", "pedigree.groups=null")
-    assert solved(tmp_path, "hybrid")[0]["milk_c3"] == pytest.approx(-5, abs=1.2)
+    assert solved(tmp_path, "hybrid")[0]["milk_c3"] == pytest.approx(-5, abs=0.85)
 
 
 def by_the_twin(pedigree):
