@@ -24,7 +24,7 @@ from rrtdm_cli.records.checks.spellings import may_mean_nothing
 BREED_PREFIX = "breed_"
 INBREEDING = "inbreeding"
 _OF_CROSSES = ("heterosis", "recombination")
-_MOST_BREEDS = 100
+MOST_BREEDS = 100
 
 
 def needs_breeds(name: str) -> bool:
@@ -112,10 +112,10 @@ def find_ancestry(config: Config, parents: np.ndarray, breeds: Classes | None, u
         key = f"{config.file}: pedigree.breeds.column"
         if not breeds.names:
             raise InputError(f"{key}: it is empty for every animal with an unknown parent; give those their breeds")
-        if len(breeds.names) > _MOST_BREEDS:
+        if len(breeds.names) > MOST_BREEDS:
             raise InputError(
                 f"{key}: it gives {len(breeds.names):,} breeds, such as {', '.join(breeds.names[:3])}, and the limit "
-                f"is {_MOST_BREEDS}; check that it is the right column, and give the rare breeds one code"
+                f"is {MOST_BREEDS}; check that it is the right column, and give the rare breeds one code"
             )
         columns |= _crossing_columns(crossing(parents, breeds.number, len(breeds.names)), breeds.names)
         for name in (name for name in used if needs_breeds(name) and name not in columns):

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rrtdm_cli.model.schema.inputs import Derivation
-from rrtdm_cli.reader.arrow_arrays import TEXT, flags, is_coded, without
+from rrtdm_cli.reader.arrow_arrays import TEXT, flags, without
 from rrtdm_cli.reader.numbers import number_or_none
 from rrtdm_cli.reader.tables import place_among
 
@@ -74,9 +74,6 @@ def _look_up(keys: pa.Array, values: Mapping[str, str], default: str | None) -> 
     texts = [*values.values(), default]
     numbers = [None if text is None or re.match(r"0\d", text) else number_or_none(text) for text in texts]
     results = pa.array(numbers, pa.float64()) if numbers.count(None) == texts.count(None) else pa.array(texts, TEXT)
-    if is_coded(keys):
-        keys_of = results.take(place_among(keys.dictionary, list(values)).fill_null(len(values)))
-        return pa.concat_arrays([keys_of, results[-1:]]).take(keys.indices.fill_null(len(keys_of)))
     return results.take(place_among(keys, list(values)).fill_null(len(values)))
 
 

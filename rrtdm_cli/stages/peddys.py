@@ -68,17 +68,16 @@ def build(job: Job, folder: Path) -> Entries:
         groups, names = _divided(job.config, groups, names, classes, column, ids)
 
     ancestry, inbreeding = load_ancestry(job), np.zeros(len(parents))
-    for name in (name for name in ancestry.columns if name != INBREEDING):
+    for name in [name for name in ancestry.columns if name != INBREEDING]:
         if name in given:
             log.info("pedigree: its own column `%s` stands in place of the automatic one", name)
         else:
-            given[name] = pa.array(ancestry.column(name, np.arange(len(parents))), from_pandas=True)
+            given[name] = _padded(ancestry.columns.pop(name), len(parents))
     if INBREEDING in ancestry.columns:
         inbreeding = ancestry.column(INBREEDING, order)
     elif job.config.pedigree.inbreeding:
         with progress("inbreeding", len(parents), "animals") as advance:
             inbreeding = inbreeding_coefficients(parents, advance)
-    del ancestry
     variance = mendelian_variances(parents, inbreeding)
     if variance.min() < _LEAST_MENDELIAN_VARIANCE:
         raise InputError(
@@ -99,6 +98,11 @@ def build(job: Job, folder: Path) -> Entries:
 def _read_column(path: Path, name: str) -> pa.Array:
     with pq.ParquetFile(path) as file:
         return one_array(file.read([name], use_threads=False)[name])
+
+
+def _padded(values: np.ndarray, animals: int) -> pa.Array:
+    """Null for NaN, and for the recorded animals that the pedigree lacked."""
+    return pa.array(np.pad(values, (0, animals - len(values)), constant_values=np.nan), from_pandas=True)
 
 
 def _sexes(parents: np.ndarray, given: pa.Array) -> tuple[np.ndarray, pa.Array]:

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.exchange.interbull.layouts import FILE_200
 from rrtdm_cli.kernels.key_index import TextIndex
+from rrtdm_cli.machine.memory import require_memory
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.model.schema.inputs import PedigreeSource, Records, TableSource
 from rrtdm_cli.pedigree.order import ROLES
@@ -23,7 +24,7 @@ from rrtdm_cli.reader.arrow_arrays import one_array
 from rrtdm_cli.reader.table_files import nearest_column
 from rrtdm_cli.reader.tables import Table, find_files
 from rrtdm_cli.records import needs
-from rrtdm_cli.records.ancestry_columns import INBREEDING, Classes, code_doubts, find_ancestry
+from rrtdm_cli.records.ancestry_columns import INBREEDING, MOST_BREEDS, Classes, code_doubts, find_ancestry
 from rrtdm_cli.records.animals import Animals, absence_doubts
 from rrtdm_cli.records.checks.calving_histories import CALVINGS_FILE, CalvingHistories, calving_doubts
 from rrtdm_cli.records.checks.census import Census
@@ -149,6 +150,8 @@ def _with_ancestry(config: Config, known: Animals, used: Collection[str], folder
         consequence = "and their descendants have no breed fractions or heterosis, so models with those leave them out"
         doubts = breeds.doubts(keys.column, known.index.keys(), consequence)
         warnings = settle(chain(doubts, code_doubts(breeds, keys.column, config.pedigree.allow)))
+        needed = 8 * len(known.parents) * (2 + min(len(breeds.names), MOST_BREEDS))
+        require_memory(needed, f"{config.file}: pedigree.breeds: the fractions", "give the rare breeds one code")
     ancestry = find_ancestry(config, known.parents, breeds, used)
     if ancestry.columns:
         table = pa.table(ancestry.columns, metadata={"used": json.dumps(ancestry.used)})

@@ -1,6 +1,6 @@
 """Write a large Parquet file from row groups that any number of threads have encoded.
 
-Arrow's writer works on one thread and hashes every value, which took a quarter of `prep`. Here a column's dictionary is
+Arrow's writer works on one thread and hashes every value, which would take a third of `prep`. Here a column's dictionary is
 its range of whole numbers wherever that is short, and the indices fill whole bytes, so that a page is a plain array.
 The structures and their field numbers are those of parquet.thrift, in Thrift's compact protocol.
 """
@@ -200,8 +200,17 @@ def _plain(values: pa.Array) -> bytes | memoryview:
         numbers = (values.view(pa.int32()) if values.type == pa.date32() else values).to_numpy()
         return (numbers.astype(np.int32) if numbers.itemsize < 4 else numbers).data
     texts = values.cast(_TEXT).view(pa.large_binary())
-    lengths = pc.binary_length(texts).cast(pa.int32()).view(pa.binary(4)).cast(pa.large_binary())
-    _, offsets, data = pc.binary_join_element_wise(lengths, texts, pa.scalar(b"", pa.large_binary())).buffers()
+    bounds = np.frombuffer(texts.buffers()[1], np.int64, len(texts) + 1, 8 * texts.offset)
+    lengths = np.diff(bounds).astype(np.int32)
+    if lengths.min() == lengths.max() > 0:  # as IDs mostly are
+        cells = np.empty(len(texts), [("length", np.int32), ("text", f"V{lengths[0]}")])
+        cells["length"], cells["text"] = (
+            lengths,
+            np.frombuffer(texts.buffers()[2], f"V{lengths[0]}", len(texts), bounds[0]),
+        )
+        return cells.view(np.uint8).data
+    prefixes = pa.array(lengths).view(pa.binary(4)).cast(pa.large_binary())
+    _, offsets, data = pc.binary_join_element_wise(prefixes, texts, pa.scalar(b"", pa.large_binary())).buffers()
     return memoryview(data)[: np.frombuffer(offsets, np.int64)[len(texts)]]
 
 

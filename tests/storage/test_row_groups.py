@@ -28,6 +28,7 @@ def random_table(rng, rows, distinct, empty):
     columns["double"] = drawn(np.append(rng.normal(size=distinct), [0.0, -0.0, np.inf]))
     texts = np.array(["", *(f"Kuh {'ä' * (number % 7)}{number}" for number in range(distinct))], object)
     columns["Straße"] = drawn(texts, pa.large_string())
+    columns["id"] = drawn(np.array([f"DEU{number:07}" for number in range(distinct)], object), pa.large_string())
     columns["coded"] = pa.DictionaryArray.from_arrays(drawn(np.arange(len(texts))), pa.array(texts, pa.large_string()))
     return pa.table(columns, metadata={"note": "kept"})
 
