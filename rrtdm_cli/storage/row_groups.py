@@ -1,8 +1,8 @@
 """Write a large Parquet file from row groups that any number of threads have encoded.
 
-Arrow's writer works on one thread and hashes every value, which would take a third of `prep`. Here a column's dictionary is
-its range of whole numbers wherever that is short, and the indices fill whole bytes, so that a page is a plain array.
-The structures and their field numbers are those of parquet.thrift, in Thrift's compact protocol.
+Arrow's writer works on one thread and hashes every value, which would take a third of `prep`. Here a column's
+dictionary is its range of whole numbers wherever that is short, and the indices fill whole bytes, so that a page is a
+plain array. The structures and their field numbers are those of parquet.thrift, in Thrift's compact protocol.
 """
 
 import base64
