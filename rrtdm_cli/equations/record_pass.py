@@ -13,6 +13,7 @@ from rrtdm_cli.kernels.lanes import (
     LANES,
     add_to,
     fetch_ahead,
+    fetch_stretch,
     gather,
     gather_and_add,
     in_lanes,
@@ -24,7 +25,7 @@ from rrtdm_cli.kernels.lanes import (
     total_of,
 )
 
-_AHEAD = 2  # batches
+_AHEAD, _SLOTS_AHEAD = 2, 32  # batches, and slots
 
 
 class Lookups(NamedTuple):
@@ -96,9 +97,13 @@ def record_kernel(known: Sizes) -> Callable[..., float]:
         for batch in range(len(node)):
             first_step, last_step = batches.first_step[batch], batches.first_step[batch + 1]
             origin, coming = batches.first_slot[first_step], node[min(batch + _AHEAD, len(node) - 1)]
+            used = int(batches.parity[last_step - 1]) + 1
             for column in (0, size - 1):
                 fetch_ahead(rows(genetic, coming), column)
                 fetch_ahead(rows(genetic_out, coming), column)
+            fetch_stretch(node, batch + 4 * _AHEAD, 1)
+            fetch_stretch(triangles, at, triangle(used * absorbed_width))
+            fetch_stretch(run_copy, first_step + 4 * _AHEAD, parities)
             gather(rows(genetic, node[batch]), size, animal)
             clear(gathered, parities * absorbed_width)
             clear(absorbed, parities * absorbed_width)
@@ -117,6 +122,9 @@ def record_kernel(known: Sizes) -> Callable[..., float]:
                 clear(own, absorbed_width)
                 for place in range(batches.first_slot[step], batches.first_slot[step + 1]):
                     slot, kept = np.uint64(place), held[np.uint64(place - origin)]
+                    fetch_stretch(point, place + _SLOTS_AHEAD, 1)
+                    fetch_stretch(residual_class, place + _SLOTS_AHEAD, 1)
+                    fetch_stretch(record_copy, place + _SLOTS_AHEAD, 1)
                     gather(rows(basis, point[slot]), padded, kept)
                     gather(rows(precision, residual_class[slot]), traits * traits, kept[terms:])
                     clear(u, traits)
@@ -141,7 +149,7 @@ def record_kernel(known: Sizes) -> Callable[..., float]:
 
             # The absorbed effects: K Z′R⁻¹u.
             if len(triangles):
-                k, used = triangles[at:], int(batches.parity[last_step - 1]) + 1
+                k = triangles[at:]
                 at += triangle(used * absorbed_width)
                 for i in range(parities * absorbed_width):
                     if i < used * absorbed_width:

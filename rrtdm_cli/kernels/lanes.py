@@ -22,6 +22,7 @@ HALF = np.uint16
 
 _STORED = {types.float64: ir.DoubleType(), types.float32: ir.FloatType(), types.uint16: ir.IntType(16)}
 _WORDS = ir.VectorType(cgutils.int32_t, LANES)
+_LINE = 64  # bytes
 _CHUNK = 4  # columns that are transposed together
 
 
@@ -217,16 +218,32 @@ def _pick(_typing_context: Any, chosen: Any, _column: Any) -> Any:
     return types.UniTuple(chosen.dtype.dtype, LANES)(chosen, types.intp), generate
 
 
+def _ask_for(builder: Any, address: Any) -> None:
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+    hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(hint, [builder.bitcast(address, cgutils.voidptr_t), *map(cgutils.int32_t, (0, 3, 1))])
+
+
 def _fetch_ahead(_typing_context: Any, chosen: Any, _column: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         for row in cgutils.unpack_tuple(builder, arguments[0]):
-            address = builder.bitcast(builder.gep(row, [arguments[1]]), cgutils.voidptr_t)
-            builder.call(hint, [address, *map(cgutils.int32_t, (0, 3, 1))])
+            _ask_for(builder, builder.gep(row, [arguments[1]]))
         return context.get_dummy_value()
 
     return types.none(chosen, types.intp), generate
+
+
+def _fetch_stretch(_typing_context: Any, table: Any, _first: Any, _count: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        start, length = _addresses(context, builder, table, arguments[0], [arguments[1]])[0], arguments[2]
+        item = context.get_abi_sizeof(context.get_data_type(table.dtype))
+        for factor in (*cgutils.unpack_tuple(builder, context.make_array(table)(context, builder, arguments[0]).shape)[1:], cgutils.intp_t(item)):
+            length = builder.mul(length, factor)
+        with cgutils.for_range_slice(builder, cgutils.intp_t(0), length, cgutils.intp_t(_LINE)) as (offset, _):
+            _ask_for(builder, builder.gep(builder.bitcast(start, cgutils.voidptr_t), [offset]))
+        return context.get_dummy_value()
+
+    return types.none(table, types.intp, types.intp), generate
 
 
 # Eight rows of a contiguous table. No number may be negative.
@@ -239,6 +256,8 @@ spare_rows: Callable[[Any, int], Any] = intrinsic(_spare_rows)
 pick: Callable[[Any, int], Any] = intrinsic(_pick)
 # Ask for a column of some rows. Any rows are safe.
 fetch_ahead: Callable[[Any, int], None] = intrinsic(_fetch_ahead)
+# Ask for some rows of a contiguous table, from a first. The processor does not foresee many streams at once.
+fetch_stretch: Callable[[Any, int, int], None] = intrinsic(_fetch_stretch)
 
 
 def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.kernels.jit import Sizes, hot_kernel, prefetch, scratch, settle, shaped, sized
+from rrtdm_cli.kernels.lanes import fetch_stretch
 from rrtdm_cli.pedigree.families import Families
 from rrtdm_cli.pedigree.inheritance import add_parent_averages, inherit
 
@@ -133,6 +134,8 @@ def _product(known: Sizes) -> Callable[..., float]:
         x, out, copies = shaped(x, (size,)), shaped(out, (size,)), shaped(copies, (size,))
         parents, outlets = shaped(parents, (2,)), shaped(outlets, (2,))
         for node in range(first, last):
+            fetch_stretch(x, node + 2 * _AHEAD, 1)
+            fetch_stretch(out, node + 2 * _AHEAD, 1)
             prefetch(x, parents[min(node + _AHEAD, last - 1), 0])
             prefetch(copies, outlets[min(node + _AHEAD, last - 1), 0])
             for j in range(size):

@@ -19,6 +19,7 @@ from rrtdm_cli.kernels.lanes import (
     LANES,
     add_to,
     fetch_ahead,
+    fetch_stretch,
     gather,
     gather_and_add,
     in_lanes,
@@ -36,7 +37,7 @@ from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
 # The dropped fill doubles what mates' progeny say of the two together. A parent's gain makes up for part of that,
 # which halves the largest eigenvalues of a deep pedigree.
 _COMPENSATION = 1.4
-_AHEAD = 3  # batches
+_AHEAD, _NODES_AHEAD = 3, 48  # batches, and nodes
 
 
 class _Nodes(NamedTuple):
@@ -223,6 +224,11 @@ def _up_kernel(known: Sizes) -> Callable[..., float]:
         for batch in range(len(node) - 1, -2, -1):
             while ready > (lowest[batch] if batch >= 0 else first):
                 ready -= 1
+                fetch_stretch(r, ready - _NODES_AHEAD, 1)
+                fetch_stretch(z, ready - _NODES_AHEAD, 1)
+                fetch_stretch(parents, ready - _NODES_AHEAD, 1)
+                fetch_stretch(outlets, ready - _NODES_AHEAD, 1)
+                fetch_stretch(nodes.cohort, ready - _NODES_AHEAD, 1)
                 own, residual, total = z[np.uint64(ready)], r[np.uint64(ready)], sums[np.uint32(nodes.cohort[ready])]
                 for j in range(size):
                     row[j] = residual[j]
@@ -235,6 +241,10 @@ def _up_kernel(known: Sizes) -> Callable[..., float]:
                     own[j] = row[j]
             if batch < 0:
                 break
+            fetch_stretch(roots, batch - _AHEAD, 1)
+            fetch_stretch(node, batch - 4 * _AHEAD, 1)
+            fetch_stretch(precision, batch - _AHEAD, 1)
+            fetch_stretch(lowest, batch - 8 * _AHEAD, 1)
             coming = pick(rows(outlets, node[max(batch - _AHEAD, 0)]), 0)
             for column in (0, size - 1):
                 fetch_ahead(rows(copies, coming), column)
@@ -286,6 +296,13 @@ def _down_kernel(known: Sizes) -> Callable[..., float]:
                 greatest, done = max(greatest, square), done + 1
             if batch == len(node):
                 break
+            nearing = node[batch, 0] + 2 * _NODES_AHEAD
+            fetch_stretch(roots, batch + _AHEAD, 1)
+            fetch_stretch(node, batch + 4 * _AHEAD, 1)
+            fetch_stretch(precision, batch + _AHEAD, 1)
+            fetch_stretch(z, nearing, 2 * LANES)
+            fetch_stretch(parents, nearing, 2 * LANES)
+            fetch_stretch(nodes.cohort, nearing, 1)
             coming = pick(rows(parents, node[min(batch + _AHEAD, len(node) - 1)]), 0)
             for column in (0, size - 1):
                 fetch_ahead(rows(z, coming), column)
