@@ -108,7 +108,7 @@ def _absorption_kernel(known: Sizes) -> Callable[..., None]:
             _times_blocks(cross, lower, used, width, size, product)
             for i in range(size):
                 for j in range(i + 1):
-                    total = (1.0 if i == j else 0.0)
+                    total = 1.0 if i == j else 0.0
                     for m in range(i, count):
                         total += lower[m, i] * product[m, j]
                     inner[i, j] = inner[j, i] = total

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rrtdm_cli.equations.packed import Packed, Walk
-from rrtdm_cli.kernels.jit import hot_kernel
+from rrtdm_cli.kernels.jit import hot_kernel, prefetch, scratch_numbers
 from rrtdm_cli.kernels.lanes import LANES
 from rrtdm_cli.machine.pages import release
 
 # Cows are matched among this many, whose rows stay in the cache.
 _WINDOW_BITS = 11
+_AHEAD = 2  # steps
 
 
 class Batches(NamedTuple):
@@ -131,22 +132,30 @@ def _find_steps(
 
 @hot_kernel
 def _fill(first_run: int, walk: Walk, no_class: int, batches: Batches) -> None:
-    """An empty lane repeats a record of this part, so that what it adds, which is 0, goes to the part's own copies."""
+    """An empty lane repeats its last record, so that its copies are the part's own and do not seem to change."""
+    latest = scratch_numbers(LANES)
+    for lane in range(LANES):
+        latest[lane] = first_run
     for step in range(len(batches.run)):
         first, last = batches.first_slot[step], batches.first_slot[step + 1]
         for lane in range(LANES):
-            run = first_run + max(batches.run[step, lane], 0)
-            start, count = walk.run_record[run], walk.run_record[run + 1] - walk.run_record[run]
-            present = count if batches.run[step, lane] >= 0 else 0
+            is_new = batches.run[step, lane] >= 0
+            run = latest[lane] = first_run + batches.run[step, lane] if is_new else latest[lane]
+            stop = walk.run_record[run + 1]
+            start = walk.run_record[run] if is_new else stop
+            if step + _AHEAD < len(batches.run):
+                coming = walk.run_record[first_run + max(batches.run[step + _AHEAD, lane], 0)]
+                prefetch(walk.cell, coming)
+                prefetch(walk.record_copy, coming)
             for effect in range(walk.run_copy.shape[1]):
                 batches.run_copy[step, effect, lane] = walk.run_copy[run, effect]
             for place in range(last - first):
-                slot, record = np.uint64(first + place), np.uint64(start + min(place, count - 1))
+                slot, record = np.uint64(first + place), np.uint64(min(start + place, stop - 1))
                 batches.point[slot, lane] = walk.cell[record, 0]
-                batches.residual_class[slot, lane] = walk.cell[record, 1] if place < present else no_class
+                batches.residual_class[slot, lane] = walk.cell[record, 1] if start + place < stop else no_class
             for effect in range(walk.record_copy.shape[1]):
                 for place in range(last - first):
-                    slot, record = np.uint64(first + place), np.uint64(start + min(place, count - 1))
+                    slot, record = np.uint64(first + place), np.uint64(min(start + place, stop - 1))
                     batches.record_copy[slot, effect, lane] = walk.record_copy[record, effect]
 
 

@@ -1,7 +1,7 @@
 """The mixed model equations Cx = b of any model, applied from the records and the pedigree.
 
 C = W′MW + prior and b = W′My, where W maps the unknowns onto the records and M holds the absorbed effects.
-A product has the precision of its vector. A residual is always worked out in double precision.
+A product has the precision of its vector. A residual is worked out in double precision, whatever its vector's.
 """
 
 from collections.abc import Callable
@@ -54,17 +54,16 @@ class Equations:
         self.structure, self.design, self.datum, self.prior = structure, design, datum, prior
         self.genomic = prior if isinstance(prior, GenomicPrior) else None
         self._absorbing = absorbing if isinstance(absorbing, str) else "kept"
-        self._triangles = None if isinstance(absorbing, str) else absorbing
+        self._triangles = None if isinstance(absorbing, str) else list(absorbing)
         self._single_triangles: list[np.ndarray] | None = None
         self._batches: dict[int, Batches] = {}
         sizes, records = design.sizes, datum.records
         self.tables = Tables(records.walk, design.basis, design.precision)
         self.direct_loading = design.on_basis(structure.direct, sizes.own_parities, sizes.own_terms, sizes.genetic)
         self.absorbed_loading = design.on_basis(structure.absorbed, sizes.own_parities, sizes.own_terms, sizes.absorbed)
-        self._lookups = {
-            np.dtype(kind): make_lookups(design.basis, design.precision, self.direct_loading, kind)
-            for kind in (np.float32, np.float64)
-        }
+        self.lookups, self._single_lookups = (
+            make_lookups(design.basis, design.precision, self.direct_loading, kind) for kind in (np.float64, np.float32)
+        )
         self.most_records_a_cow = records.most_records_a_cow
 
         self._halos = [(block, datum.halo(block.effects)) for block in (design.genetic, *design.blocks)]
@@ -120,21 +119,23 @@ class Equations:
         own_sums: np.ndarray | None = None,
         take: TakeResiduals | None = None,
         absorb: bool = True,
+        rough: bool = False,
     ) -> None:
         """out = b − Cx, for the records' own `values` unless others are given.
 
         `own_sums`, from `empty_own_sums`, is left with each cow's Z′M(y − Wx). Without `absorb`, the absorbed effects
-        are held at 0.
+        are held at 0. A `rough` residual has only the precision of x.
         """
         self._prior(x, out)
-        self._add_records(x, out, self.datum.records.values if values is None else values, own_sums, take, absorb)
+        values = self.datum.records.values if values is None else values
+        self._add_records(x, out, values, own_sums, take, absorb, exact=not rough)
         vectors.negate(out)
         if own_sums is not None:
             vectors.negate(own_sums.reshape(-1))
 
-    def empty_own_sums(self) -> np.ndarray:
+    def empty_own_sums(self, dtype: Any = float) -> np.ndarray:
         sizes = self.design.sizes
-        return np.zeros((len(self.datum.records.cow_node), sizes.own_parities, sizes.traits * sizes.own_terms))
+        return np.zeros((len(self.datum.records.cow_node), sizes.own_parities, sizes.traits * sizes.own_terms), dtype)
 
     def absorbed_solutions(self, own_sums: np.ndarray) -> np.ndarray:
         """(cows, absorbed unknowns), from any cows' rows of the `own_sums` of `residual`."""
@@ -143,7 +144,7 @@ class Equations:
 
     def right_hand_side_norm(self, values: np.ndarray | None = None, dtype: Any = float) -> float:
         """‖W′R⁻¹y‖ of the equations as the textbook writes them: in the user's scale, with nothing absorbed."""
-        own_sums, zeros, out = self.empty_own_sums(), np.zeros(len(self), dtype), np.zeros(len(self), dtype)
+        own_sums, zeros, out = self.empty_own_sums(dtype), np.zeros(len(self), dtype), np.zeros(len(self), dtype)
         self._add_records(zeros, out, self.datum.records.values if values is None else values, own_sums, absorb=False)
         weights = self.scale_weights(self.structure.absorbed)
         absorbed = threads.each(
@@ -166,9 +167,9 @@ class Equations:
 
     def direct_information(self, out: np.ndarray) -> None:
         """Each cow's diagonal block of W′MW for her direct genetic effects, as a triangle in her node's row."""
-        inform, lookups = information_kernel(self.design.sizes, self.datum.large), self._lookups[np.dtype(float)]
+        inform = information_kernel(self.design.sizes, self.datum.large)
         threads.each(
-            lambda part: inform(self._batches_of(part), lookups, self.triangles(part).entries, out),
+            lambda part: inform(self.batches(part), self.lookups, self.triangles(part).entries, out),
             self.datum.records.parts,
         )
 
@@ -182,8 +183,7 @@ class Equations:
         on_terms = self.design.on_basis(
             self.structure.absorbed, sizes.own_parities, sizes.absorbed_terms, sizes.absorbed
         )
-        lookups = self._lookups[np.dtype(float)]
-        return make_triangles(self._batches_of(part), sizes, lookups, flat_loading(on_terms), self.datum.large)
+        return make_triangles(self.batches(part), sizes, self.lookups, flat_loading(on_terms), self.datum.large)
 
     def kept_triangles(self) -> list[Triangles]:
         """Call it before the threads start, so that they are made once and by all of them."""
@@ -206,17 +206,23 @@ class Equations:
         self.release_triangles()
         self._batches.clear()
 
-    def _batches_of(self, part: int) -> Batches:
+    def batches(self, part: int) -> Batches:
         if part not in self._batches:
             self._batches[part] = make_batches(self.datum.records, part, self.design.sizes.own_parities)
         return self._batches[part]
 
     def _absorption_for(self, x: np.ndarray, single: bool) -> Callable[[int], np.ndarray]:
         """Between products in single precision, the few residuals are not worth the memory of keeping theirs."""
+
+        def narrowed(part: int) -> np.ndarray:
+            entries = self.triangles(part).entries
+            if self._triangles:
+                self._triangles[part] = NO_TRIANGLES  # so that there are never both
+            return entries.astype(np.float32)
+
         if single:
-            self._single_triangles = self._single_triangles or threads.each(
-                lambda part: self.triangles(part).entries.astype(np.float32), self.datum.records.parts
-            )
+            self._single_triangles = self._single_triangles or threads.each(narrowed, self.datum.records.parts)
+            self._triangles = None
             return self._single_triangles.__getitem__
         if x.dtype == float:
             self.keep_triangles()
@@ -251,15 +257,17 @@ class Equations:
         own_sums: np.ndarray | None = None,
         take: TakeResiduals | None = None,
         absorb: bool = True,
+        exact: bool = False,
     ) -> float:
-        """A product has no `values`. Empty ones stand for y = 0."""
+        """Without `values`, or with empty ones, y is 0."""
         datum, design, records = self.datum, self.design, self.datum.records
         if self._copies_in[0].dtype != x.dtype:
             self._copies_in = self._empty_copies(x.dtype)
         unknowns = Unknowns(design.genetic.of(x), *self._copies_in)
         sums = Unknowns(design.genetic.of(out), *self._copies_out)
-        dtype, nothing = x.dtype if values is None else np.dtype(float), np.empty((0, design.sizes.traits))
-        absorption = self._absorption_for(x, dtype == np.float32) if absorb else lambda _: NO_TRIANGLES.entries
+        single, nothing = x.dtype == np.float32 and not exact, np.empty((0, design.sizes.traits))
+        lookups = self._single_lookups if single else self.lookups
+        absorption = self._absorption_for(x, single) if absorb else lambda _: np.empty(0, lookups.basis.dtype)
 
         def of_effect(copies: Unknowns, effect: str) -> np.ndarray:
             return (copies.run if effect in datum.run_effects else copies.record)[datum.rows(effect)]
@@ -278,17 +286,22 @@ class Equations:
         def pass_over(part: int) -> float:
             for copies, block, loading, copies_in, _ in shared:
                 copies.fill(part, block.of(x), loading, copies_in)
-            batches, own = self._batches_of(part), records.records_of(part)
+            batches, own = self.batches(part), records.records_of(part)
             y, weighted = (
                 nothing if values is None else values[own],
                 np.empty((own.stop - own.start if take else 0, design.sizes.traits)),
             )
             record = record_of_slot(records, part, batches) if len(y) or take else np.empty((0, LANES), np.int32)
             of_cows = (
-                nothing if own_sums is None else own_sums.reshape(len(own_sums), -1)[slice(*records.cows_of(part))]
+                nothing.astype(x.dtype)
+                if own_sums is None
+                else own_sums.reshape(len(own_sums), -1)[slice(*records.cows_of(part))]
             )
-            by_record, slots = ByRecord(record, y, weighted, of_cows), empty_slots(batches, design.sizes, dtype)
-            energy = self._pass(batches, self._lookups[dtype], absorption(part), unknowns, sums, by_record, slots)
+            by_record, slots = (
+                ByRecord(record, y, weighted, of_cows),
+                empty_slots(batches, design.sizes, lookups.basis.dtype),
+            )
+            energy = self._pass(batches, lookups, absorption(part), unknowns, sums, by_record, slots)
             release(y)  # the rounds do without them
             if take:
                 take(part, np.negative(weighted, out=weighted))

@@ -15,8 +15,9 @@ from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import clear_matrix, unpack
 from rrtdm_cli.kernels.jit import Sizes, inline, scratch, scratch_matrix, settle, shaped, sized
 from rrtdm_cli.kernels.lanes import LANES
+from rrtdm_cli.machine.pages import release
 
-_MOST_PIECES = 8  # each has a matrix of its own
+_MOST_PIECES = 4  # each has a matrix of its own
 
 
 class _Layout(NamedTuple):
@@ -104,6 +105,8 @@ def _records_part(
         layout = _Layout(run_column, record_column, node_column, direct_width, positions)
         for part in parts:
             add_cows(*records.cows_of(part), equations.tables, equations.triangles(part), layout, work, half)
+            for by_record in (records.cell, records.record_copy):
+                release(by_record[records.records_of(part)])
         return half
 
     pieces = min(len(records.parts), _MOST_PIECES)

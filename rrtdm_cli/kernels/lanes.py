@@ -237,7 +237,10 @@ def _fetch_stretch(_typing_context: Any, table: Any, _first: Any, _count: Any) -
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         start, length = _addresses(context, builder, table, arguments[0], [arguments[1]])[0], arguments[2]
         item = context.get_abi_sizeof(context.get_data_type(table.dtype))
-        for factor in (*cgutils.unpack_tuple(builder, context.make_array(table)(context, builder, arguments[0]).shape)[1:], cgutils.intp_t(item)):
+        for factor in (
+            *cgutils.unpack_tuple(builder, context.make_array(table)(context, builder, arguments[0]).shape)[1:],
+            cgutils.intp_t(item),
+        ):
             length = builder.mul(length, factor)
         with cgutils.for_range_slice(builder, cgutils.intp_t(0), length, cgutils.intp_t(_LINE)) as (offset, _):
             _ask_for(builder, builder.gep(builder.bitcast(start, cgutils.voidptr_t), [offset]))

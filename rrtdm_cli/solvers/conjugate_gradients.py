@@ -1,7 +1,7 @@
 """Preconditioned conjugate gradients."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -12,9 +12,9 @@ from rrtdm_cli.solvers.stopping import PROMISED_ERROR, Round, Stop, estimate_err
 # When r′z falls by this in one round, as with a factor, much of the carried residual is that round's rounding. Singular
 # equations would blow it up.
 _PLUNGE = 1e-6
-# In single precision the residual is recomputed whenever r′z has fallen by this. If r′z then proves to be more than
-# `_AGREEMENT` times what was carried along, the rounds go on in double precision.
-_REFRESH, _AGREEMENT = 1e-6, 1.5
+# In single precision the carried residual drifts. The rounds aim a little below the stop, and start afresh if the true
+# residual still misses it. They go on in double precision unless r′z has fallen by `_GAIN` since the start before.
+_AIM, _GAIN = 0.9, 1e-3
 
 
 class System(Protocol):
@@ -88,8 +88,7 @@ def iterate(
     """
     history, work = state.history, np.empty_like(state.x)
     first = max((number for number, past in enumerate(history, 1) if past.rung != stop.rung), default=0)
-    afresh = recomputed = first == len(history)
-    carried = np.inf  # r′z before the residual was recomputed
+    recomputed = first == len(history)
     if history and recomputed:
         system.residual(state.x, state.r)
     while True:
@@ -98,24 +97,26 @@ def iterate(
         error = estimate_error(min(flattest, stop.flattest), energy, correction, equations or len(work))
         error = judge(state.x, correction) if judge else error
         now = Round(system.relative_residual(state.r), error, energy, flattest=flattest, rung=stop.rung)
-        if not recomputed:
-            afresh = stop.is_met(now) or energy < _PLUNGE * history[-1].energy
-            if afresh or (state.is_single and _is_refresh_due(history[first:], energy)):
-                system.residual(state.x, state.r)
-                recomputed, carried = True, energy
-                continue
-        if stop.is_met(now) or len(history) >= stop.max_rounds or not (energy > 0 or state.is_single):
+        aim = replace(stop, error=_AIM * stop.error) if state.is_single else stop
+        is_last = len(history) >= stop.max_rounds
+        if not recomputed and ((stop if is_last else aim).is_met(now) or energy < _PLUNGE * history[-1].energy):
+            system.residual(state.x, state.r)
+            recomputed = True
+            continue
+        if (recomputed and stop.is_met(now)) or is_last or not (energy > 0 or state.is_single):
             return Fit(state.x, [*history, now], stop.is_met(now))
         if stop.is_stalled(history[first:]):
             return Fit(state.x, [*history, now], converged=False, stalled=True)
 
-        memory, curvature = 0.0 if afresh else energy / history[-1].energy, 0.0
-        if not state.is_single or 0 < energy < _AGREEMENT * carried:
+        memory, curvature = 0.0 if recomputed else energy / history[-1].energy, 0.0
+        starts = [past.energy for past in history[first:] if recomputed and not past.memory]
+        if not state.is_single or 0 < energy < _GAIN * min(starts, default=np.inf):
             vectors.scale_and_add(state.direction, memory, work)
             curvature = system.multiply(state.direction, work)
         if state.is_single and not 0 < curvature < np.inf:
+            del work
             state.widen()
-            work, afresh, recomputed = np.empty_like(state.x), True, True
+            work, recomputed = np.empty_like(state.x), True
             system.residual(state.x, state.r)
             continue
         if not curvature > 0:
@@ -124,13 +125,6 @@ def iterate(
         vectors.add_multiple(state.x, step, state.direction)
         vectors.add_multiple(state.r, -step, work)
         history.append(now._replace(step=step, memory=memory))
-        recomputed, carried = False, np.inf
+        recomputed = False
         if after_round:
             after_round(state)
-
-
-def _is_refresh_due(history: list[Round], energy: float) -> bool:
-    """It follows from the history, so that rounds from a checkpoint do as the first ones would have."""
-    least = min(past.energy for past in history)
-    falls = np.floor(np.log(np.array([least, max(energy, 1e-300)]) / history[0].energy) / np.log(_REFRESH))
-    return bool(falls[1] > falls[0])

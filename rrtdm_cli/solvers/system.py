@@ -1,10 +1,12 @@
 """The equations with their preconditioner and one right-hand side."""
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 
 from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.solvers.conjugate_gradients import Iteration
 
 
 class Precondition(Protocol):
@@ -30,6 +32,13 @@ class RecordSystem:
         self._equations.residual(x, out, self._values)
         if genomic:
             genomic.settle_residual(related.of(out))
+
+    def start_from_zero(self, x: np.ndarray, correct_trends: Callable[[np.ndarray, np.ndarray], None]) -> Iteration:
+        """The records' means are most of b. Taking them out first saves a tenth of the rounds."""
+        state = Iteration.start(self, x)
+        correct_trends(state.r, x)
+        self.residual(x, state.r)
+        return state
 
     def relative_residual(self, r: np.ndarray) -> float:
         return self._equations.residual_norm(r) / (self._norm or 1.0)

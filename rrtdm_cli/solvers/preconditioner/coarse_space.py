@@ -23,6 +23,11 @@ class Coarse:
             within, places = nests(datum, name) if name in steps else None, datum.places[name]
             whole = national_sums(datum, name, block.size, design.genetic.size, within)
             sums[block], counts[block] = places.halo.local(whole), int(whole.max(initial=-1)) + 1
+        self.covered = [
+            real
+            for real, one in zip(blocks, design.blocks, strict=True)
+            if one.effects[0] not in steps and counts[one] == len(datum.places[one.effects[0]].whole)
+        ]
         held = design.genetic.size if cohort is None else 0
         matrix = project(curved, sums)[held:, held:]
         self._genomic, self._related = None if cohort is None else curved.genomic, design.related

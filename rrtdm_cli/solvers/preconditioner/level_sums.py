@@ -1,7 +1,7 @@
 """Sums of levels, along which the equations are nearly flat and which the preconditioner therefore treats whole.
 
 Genetic trend, herd level and time trend are hard to tell apart. The coarse space solves together the sums that span
-the country: contemporary groups by month and parity, the fixed curves, and animals by birth year. The sums within a
+the country: contemporary groups by season and parity, the fixed curves, and animals by birth year. The sums within a
 herd are too many for that, and are treated one by one.
 """
 
@@ -14,6 +14,7 @@ from rrtdm_cli.kernels.jit import hot_kernel
 from rrtdm_cli.kernels.private_copies import renumber
 
 _FEW_LEVELS = 1 / 64
+_SEASON = 4  # months; shorter periods save no rounds
 
 
 def most_sums(size: int) -> int:
@@ -70,7 +71,7 @@ def national_sums(datum: Datum, effect: str, size: int, genetic_size: int, nest:
         small = combine(small, large * few, few & (small == 0))
         stratum = np.where(small == 0, stratum, 0)
     choices = [(places.parity, stratum)] if nest is None else [(places.parity, nest), (places.parity,)]
-    periods = (combine(places.month // months, *classes) for classes in choices for months in (1, 2, 3, 6, 12, 36, 120))
+    periods = (combine(places.month // months, *classes) for classes in choices for months in (_SEASON, 6, 12, 36, 120))
     sums = next((sums for sums in periods if sums.max() < most_sums(size)), None)
     sums = combine(stratum) if sums is None else sums
     return sums if small is None else combine(np.where(small == 0, sums, places.parity), small)
@@ -89,8 +90,8 @@ def _closed(datum: Datum, effect: str | None, size: int) -> tuple[np.ndarray | N
     return part * (part < large), part * ((large <= part) & (part < min(large + most_sums(size), len(sizes))))
 
 
-def herd_sums(places: LevelPlaces) -> list[np.ndarray]:
-    """Each level's herd-year-parity, herd-year and herd, leaving out any that pools nothing more."""
+def herd_sums(places: LevelPlaces, seasons: bool) -> list[np.ndarray]:
+    """Each level's herd-season-parity, herd-year-parity, herd-year and herd, but none that pools nothing more."""
     if not places.whole.herd.any():
         return []
     local = places.halo.local
@@ -98,7 +99,9 @@ def herd_sums(places: LevelPlaces) -> list[np.ndarray]:
     herd_year = combine(herd, local(places.month) // 12)
     ranks, sums = places.halo.ranks, []
     count = ranks.sum(len(places))
-    for candidate in (combine(herd_year, local(places.parity)), herd_year, herd):
+    by_parity = combine(herd_year, local(places.parity))
+    finest = [combine(by_parity, local(places.month) % 12 // _SEASON)] if seasons else []
+    for candidate in (*finest, by_parity, herd_year, herd):
         if (fewer := ranks.sum(candidate.max(initial=-1) + 1)) < count:
             sums.append(candidate)
             count = fewer
@@ -110,7 +113,7 @@ class Sums:
 
     def __init__(self, sum_of_row: np.ndarray, size: int, count: int = 0) -> None:
         """`count` allows for sums that have no rows here."""
-        self._sum_of_row, self._size = sum_of_row, size
+        self.sum_of_row, self._size = sum_of_row, size
         self.count = max(count, int(sum_of_row.max(initial=-1)) + 1)
         pieces = [piece for piece in vectors.pieces(len(sum_of_row), 4 * size) if piece.stop > piece.start]
         self._pieces = [(piece, int(sum_of_row[piece].min()), int(sum_of_row[piece].max()) + 1) for piece in pieces]
@@ -119,7 +122,7 @@ class Sums:
         def of_piece(piece: tuple[slice, int, int]) -> np.ndarray:
             own, first, last = piece
             share = np.zeros((last - first, self._size))
-            _add_up(self._sum_of_row[own], first, rows[own], share)
+            _add_up(self.sum_of_row[own], first, rows[own], share)
             return share
 
         total = np.zeros((self.count, self._size))
@@ -128,18 +131,26 @@ class Sums:
         return total
 
     def spread(self, sums: np.ndarray, rows: np.ndarray) -> None:
-        threads.each(lambda piece: _spread(self._sum_of_row[piece[0]], sums, rows[piece[0]]), self._pieces)
+        threads.each(lambda piece: _spread(self.sum_of_row[piece[0]], sums, rows[piece[0]]), self._pieces)
 
 
 @hot_kernel
 def _add_up(sum_of_row: np.ndarray, first: int, rows: np.ndarray, out: np.ndarray) -> None:
-    for j in range(rows.shape[1]):
+    if rows.shape[1] == 1:
         for row in range(len(rows)):
+            out[np.uint32(sum_of_row[row] - first), 0] += rows[row, 0]
+        return
+    for row in range(len(rows)):
+        for j in range(rows.shape[1]):
             out[np.uint32(sum_of_row[row] - first), j] += rows[row, j]
 
 
 @hot_kernel
 def _spread(sum_of_row: np.ndarray, sums: np.ndarray, rows: np.ndarray) -> None:
-    for j in range(rows.shape[1]):
+    if rows.shape[1] == 1:
         for row in range(len(rows)):
+            rows[row, 0] += sums[np.uint32(sum_of_row[row]), 0]
+        return
+    for row in range(len(rows)):
+        for j in range(rows.shape[1]):
             rows[row, j] += sums[np.uint32(sum_of_row[row]), j]

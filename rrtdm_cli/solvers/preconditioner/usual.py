@@ -1,9 +1,11 @@
 """An approximate inverse of the equations: the pedigree sweep, diagonal blocks, herd sums and the coarse space."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from rrtdm_cli.equations.design import Block
-from rrtdm_cli.equations.diagonal import diagonal_blocks, genetic_information
+from rrtdm_cli.equations.diagonal import genetic_information, nested_blocks
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.orthonormal_curves import has_curves
 from rrtdm_cli.equations.packed import release_set_up
@@ -19,7 +21,8 @@ from rrtdm_cli.solvers.preconditioner.stepped_curves import Steps, with_curves
 
 # The corrections overlap, and at full weight would overshoot together. These weights took the fewest rounds.
 _LEVEL_WEIGHT = 1.2
-_HERD_WEIGHT = 0.4
+_CURVE_SUM_WEIGHT = 0.4
+_COVERED_WEIGHT = 0.1  # of levels that are all in the coarse space
 
 
 class Preconditioner:
@@ -31,19 +34,19 @@ class Preconditioner:
         datum, self._genetic = equations.datum, equations.design.genetic
         self._ranks, families = datum.ranks, datum.families
         self._cohort = families.halo.local(cohorts(datum, self._genetic.size))
-        curved, steps = with_curves(equations)
-        self._coarse = Coarse(curved, steps, equations.design.blocks, self._cohort)
-        self._levels = _Levels(equations, curved, steps, herd_factors)
-        del curved
-        if single:
-            equations.release_triangles()
-            release_set_up(datum)
-            give_back_memory()
+        if not single:
+            equations.keep_triangles()
         genomic, self._related = equations.genomic, equations.design.related
         left_out, information = genomic.members if genomic else None, genetic_information(equations)
+        release_set_up(datum)
         self._sweep = Sweep(equations.prior.pedigree, information, self._cohort, left_out, rough=single)
-        information = left_out.take(information) if left_out else information
+        information = left_out.take(information) if left_out else information[:0].copy()
         self._ancestry = AncestryCorrection(genomic, information) if genomic else None
+        give_back_memory()
+        equations.keep_triangles()
+        curved, steps = with_curves(equations)
+        self._coarse = Coarse(curved, steps, equations.design.blocks, self._cohort)
+        self._levels = _Levels(equations, curved, steps, herd_factors, self._coarse.covered)
 
     def apply(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
         """z = M⁻¹r. Returns r′z, and the greatest length of an animal's z."""
@@ -84,10 +87,18 @@ class _Levels:
     """Every block but the genetic one, each on its own."""
 
     def __init__(
-        self, equations: Equations, curved: Equations, steps: dict[str, Steps], factors: HerdFactors | None = None
+        self,
+        equations: Equations,
+        curved: Equations,
+        steps: dict[str, Steps],
+        factors: HerdFactors | None = None,
+        covered: Collection[Block] = (),
     ) -> None:
         blocks = [block for block in equations.design.blocks if not (factors and block in factors.blocks)]
-        self.diagonals, self._factors = {block: _Diagonals(equations, block) for block in blocks}, factors
+        self.diagonals, self._factors = (
+            {block: _Diagonals(equations, block, covered=block in covered) for block in blocks},
+            factors,
+        )
         self._curves = [
             (
                 equations.design.block_of(effect),
@@ -111,22 +122,30 @@ class _Levels:
 class _Diagonals:
     """The inverse diagonal blocks of a block's levels, and of ever larger sums of them within herds."""
 
-    def __init__(self, equations: Equations, block: Block, with_short: bool = True) -> None:
+    def __init__(self, equations: Equations, block: Block, with_short: bool = True, covered: bool = False) -> None:
         """Curves that stand for steps need no short directions, as each step has its own diagonal."""
-        blocks = diagonal_blocks(equations, block)
+        # Without terms, the blocks are well conditioned. Each depth can then leave what is common to a sum to the next.
+        plain = all(equations.design.loadings[effect].shape[2] == 1 for effect in block.effects)
+        sums = [] if covered else herd_sums(equations.datum.places[block.effects[0]], seasons=plain)
+        blocks = nested_blocks(equations, block, sums)
         self.short_curves = (
-            ShortCurves(equations, block, blocks) if with_short and has_curves(equations, block) else None
+            ShortCurves(equations, block, blocks[0]) if with_short and has_curves(equations, block) else None
         )
-        self._inverses = [pseudo_inverses(blocks)]
-        self._inverses[0] *= _LEVEL_WEIGHT
         self._steps: list[Sums] = []  # each sums the rows of the one before
-        finer = np.arange(block.levels, dtype=np.int32)
-        for sum_of_level in herd_sums(equations.datum.places[block.effects[0]]):
-            step = np.empty(len(self._inverses[-1]), np.int32)
-            step[finer] = sum_of_level
+        for finer, coarser, of_finer in zip([slice(None), *sums], sums, blocks, strict=False):
+            step = np.empty(len(of_finer), np.int32)
+            step[finer] = coarser
             self._steps.append(Sums(step, block.size))
-            self._inverses.append(_HERD_WEIGHT * pseudo_inverses(diagonal_blocks(equations, block, sum_of_level)))
-            finer = sum_of_level
+        common = [
+            Sums(step.sum_of_row, block.size**2).add_up(finer.reshape(len(finer), -1))
+            for step, finer in zip(self._steps, blocks, strict=False)
+            if plain
+        ]
+        self._inverses = [pseudo_inverses(one) for one in blocks]
+        for inverses, summed in zip(self._inverses[1:], common, strict=False):
+            inverses -= pseudo_inverses(summed.reshape(inverses.shape))
+        for depth, inverses in enumerate(self._inverses):
+            inverses *= _COVERED_WEIGHT if covered else _LEVEL_WEIGHT if plain or not depth else _CURVE_SUM_WEIGHT
 
     def apply(self, r: np.ndarray, z: np.ndarray, depth: int = 0) -> float:
         energy = times_blocks(self._inverses[depth], r, z)
