@@ -15,7 +15,9 @@ from rrtdm_cli.equations.packed import Packed
 from rrtdm_cli.equations.record_pass import Lookups
 from rrtdm_cli.kernels.blocks import clear_matrix, inverse_root, multiply, triangle, unpack
 from rrtdm_cli.kernels.jit import Sizes, inline, settle, shaped, sized
-from rrtdm_cli.kernels.lanes import LANES, gather, in_lanes, lane_scratch, put, rows
+from rrtdm_cli.kernels.lanes import LANES, fetch_ahead, fetch_stretch, gather, in_lanes, lane_scratch, put, rows
+
+_SLOTS_AHEAD = 32
 
 
 class Triangles(NamedTuple):
@@ -62,6 +64,8 @@ def _cross_products(
     for step in range(batches.first_step[batch], batches.first_step[batch + 1]):
         clear_matrix(block, width, width)
         for slot in range(batches.first_slot[step], batches.first_slot[step + 1]):
+            fetch_stretch(point, slot + _SLOTS_AHEAD, 1)
+            fetch_stretch(residual_class, slot + _SLOTS_AHEAD, 1)
             gather(rows(lookups.basis, point[np.uint64(slot)]), (terms + 3) & -4, z)
             gather(
                 rows(shaped(lookups.precision, (traits * traits,)), residual_class[np.uint64(slot)]),
@@ -146,6 +150,8 @@ def information_kernel(known: Sizes) -> Callable[..., None]:
         )
         packed, at = lane_scratch(like, (triangle(size),)), 0
         for batch in range(len(batches.node)):
+            for column in range(0, triangle(size), 16):
+                fetch_ahead(rows(out, batches.node[batch]), column)
             used = _cross_products(batches, batch, lookups, traits, terms, work, cross)
             for parity in range(used):
                 multiply(cross[parity * width :], loading[parity], width, width, size, product[parity * width :])

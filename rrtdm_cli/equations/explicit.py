@@ -13,7 +13,6 @@ from scipy import sparse
 from rrtdm_cli.equations.design import Block, Design
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import Datum
-from rrtdm_cli.genomics.dense_prior import DensePrior
 from rrtdm_cli.model.structure import Structure
 
 
@@ -64,9 +63,7 @@ class Explicit:
 
 
 def write_out(equations: Equations) -> Explicit:
-    """A genomic model gets a dense H⁻¹ in place of its marker effects."""
-    if equations.genomic:
-        equations = equations.varied(prior=DensePrior(equations.genomic))
+    equations = equations.with_dense_prior()
     design = equations.design
     blocks = all_blocks(equations)
     levels = []

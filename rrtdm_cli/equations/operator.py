@@ -16,10 +16,12 @@ from rrtdm_cli.equations.design import Design, make_design
 from rrtdm_cli.equations.genetic_prior import GeneticPrior
 from rrtdm_cli.equations.packed import Datum, Tables
 from rrtdm_cli.equations.record_pass import ByRecord, Unknowns, empty_slots, make_lookups, record_kernel
+from rrtdm_cli.genomics.dense_prior import DensePrior
 from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.kernels.lanes import LANES
 from rrtdm_cli.machine.pages import release
+from rrtdm_cli.machine.process_memory import give_back_memory
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.structure import Structure
 
@@ -92,6 +94,10 @@ class Equations:
         """The groups stay as nodes, but are nobody's parents."""
         prior = self.prior.without_groups()
         return self.varied(datum=replace(self.datum, families=prior.pedigree.families), prior=prior)
+
+    def with_dense_prior(self) -> "Equations":
+        """For the direct methods: a genomic model gets a dense H⁻¹ in place of its marker effects."""
+        return self.varied(prior=DensePrior(self.genomic)) if self.genomic else self
 
     def __len__(self) -> int:
         return self.design.length
@@ -221,8 +227,9 @@ class Equations:
             return entries.astype(np.float32)
 
         if single:
-            self._single_triangles = self._single_triangles or threads.each(narrowed, self.datum.records.parts)
-            self._triangles = None
+            if self._single_triangles is None:
+                self._single_triangles, self._triangles = threads.each(narrowed, self.datum.records.parts), None
+                give_back_memory()
             return self._single_triangles.__getitem__
         if x.dtype == float:
             self.keep_triangles()
@@ -302,7 +309,9 @@ class Equations:
                 empty_slots(batches, design.sizes, lookups.basis.dtype),
             )
             energy = self._pass(batches, lookups, absorption(part), unknowns, sums, by_record, slots)
-            release(y)  # the rounds do without them
+            if len(record):  # the rounds do without these
+                release(y)
+                release(records.run_record[slice(*records.cow_run[list(records.cows_of(part))])])
             if take:
                 take(part, np.negative(weighted, out=weighted))
             return float(energy)

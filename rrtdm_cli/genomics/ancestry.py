@@ -45,6 +45,7 @@ class GenotypedAncestry:
         self.among_others = inverse[self.others][:, self.others]
         self.plan = eliminate(links[order][:, order], np.ones(len(others), np.int64), allowance, ordered=True)
         self._factor = Factor(self.among_others, self.plan, others[:0])
+        self._onto_others = -self._factor.onto_columns.T.tocsr()
         self._within = inverse[self.genotyped][:, self.genotyped]
         # By columns, since it has far fewer of those than rows.
         self._between = (self._factor.onto_columns @ inverse[self.others][:, self.genotyped]).tocsc()
@@ -60,7 +61,7 @@ class GenotypedAncestry:
         """Px, for the members."""
         out = np.empty((len(self), x.shape[1]))
         out[self.genotyped] = x
-        out[self.others] = -self._factor.onto_columns.T @ self._factor.solve_in_place(self._between @ x)
+        out[self.others] = self._onto_others @ self._factor.solve_in_place(self._between @ x)
         return out
 
     def mean_relationships(self) -> tuple[float, float]:

@@ -56,12 +56,16 @@ class GenomicPrior:
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
         energy = self.pedigree.multiply(x, out)
-        (effects, by_markers), (effects_out, by_markers_out), u = self.split(x), self.split(out), self.genotyped.take(x)
+        (effects, by_markers), (effects_out, by_markers_out), u = (
+            self.split(x),
+            self.split(out),
+            self.genotyped.take(x).astype(float),
+        )
         k_u = self.ancestry.times_inverse(u)
         k_a = (k_u - self.carried_inverse(x)) / self.blend.polygenic
         self.genotyped.add(k_a - k_u, out)
         effects_out[:], by_markers_out[:], self.carried_inverse(out)[:] = effects, -k_a, 0
-        own = np.vdot(u - by_markers, k_a) - np.vdot(u, k_u) + np.vdot(effects, effects)
+        own = np.vdot(u - by_markers, k_a) - np.vdot(u, k_u) + np.square(effects, dtype=float).sum()
         return energy + float(own) * (self.ranks.rank == 0)
 
     def settle_values(self, x: np.ndarray, exact: bool = True) -> None:

@@ -36,13 +36,14 @@ class MarkerModel:
         return self.calls.shape[1] + 1
 
     def values(self, effects: np.ndarray, exact: bool = True) -> np.ndarray:
+        effects = effects.astype(float, copy=False)
         return self.calls.times(self.marker_deviation * effects[:-1], exact) + self.level_deviation * effects[-1]
 
     def sums(self, values: np.ndarray, exact: bool = True) -> np.ndarray:
         """The transpose of `values`. The first rounds' are too large for single precision, whose error would stay."""
         exact = exact or self.marker_deviation * float(np.linalg.norm(values)) > _MOST_IN_SINGLE
         by_marker = self.marker_deviation * self.calls.transposed_times(values, exact)
-        return np.vstack([by_marker, self.level_deviation * values.sum(axis=0)])
+        return np.vstack([by_marker, self.level_deviation * values.sum(axis=0, dtype=float)])
 
 
 def marker_model(genotypes: Genotypes, calls: CallMatrix, blend: Blend, ancestry: GenotypedAncestry) -> MarkerModel:

@@ -59,7 +59,8 @@ class CallMatrix:
 
     def transposed_times(self, values: np.ndarray, exact: bool = True) -> np.ndarray:
         """Z′y."""
-        out = np.outer(1 - self._mean, values[self._first : self._last].sum(axis=0))  # the kernel takes 1 from a call
+        # The kernel takes 1 from a call.
+        out = np.outer(1 - self._mean, values[self._first : self._last].sum(axis=0, dtype=float))
         panels = threads.spans(len(self.calls), _ROWS_A_PANEL // TILE)
         pieces = [(panel, span) for span in self._own_spans(_ANIMALS_A_SUM) for panel in panels]
         for band, rows in self._bands(values, self.calls.shape[1], exact):

@@ -17,11 +17,8 @@ from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
 LANES = 8
-# An array of this type holds the upper halves of single-precision numbers, which have eight significant bits.
-HALF = np.uint16
 
-_STORED = {types.float64: ir.DoubleType(), types.float32: ir.FloatType(), types.uint16: ir.IntType(16)}
-_WORDS = ir.VectorType(cgutils.int32_t, LANES)
+_STORED = {types.float64: ir.DoubleType(), types.float32: ir.FloatType(), types.int8: ir.IntType(8)}
 _LINE = 64  # bytes
 _CHUNK = 4  # columns that are transposed together
 
@@ -57,18 +54,11 @@ def _shuffled(builder: Any, one: Any, other: Any, places: list[int]) -> Any:
 
 
 def _converted(builder: Any, value: Any, source: Any, target: Any) -> Any:
-    """Between two stored types."""
-    single, shift = ir.VectorType(ir.FloatType(), LANES), ir.Constant(_WORDS, [16] * LANES)
+    """Between two stored types. Bytes can only be read."""
     if source == target:
         return value
-    if source == types.uint16:
-        value = builder.bitcast(builder.shl(builder.zext(value, _WORDS), shift), single)
-    elif source == types.float64:
-        value = builder.fptrunc(value, single)
-    if target == types.uint16:
-        rounded = builder.add(builder.bitcast(value, _WORDS), ir.Constant(_WORDS, [1 << 15] * LANES))
-        return builder.trunc(builder.lshr(rounded, shift), ir.VectorType(_STORED[target], LANES))
-    return builder.fpext(value, ir.VectorType(ir.DoubleType(), LANES)) if target == types.float64 else value
+    convert = builder.sitofp if source == types.int8 else builder.fpext if target == types.float64 else builder.fptrunc
+    return convert(value, ir.VectorType(_STORED[target], LANES))
 
 
 @lower_cast(_Lanes, _Lanes)
@@ -78,11 +68,9 @@ def _from_lanes(_context: Any, builder: Any, source: Any, target: Any, value: An
 
 @lower_cast(types.Number, _Lanes)
 def _from_number(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
-    computed = _result(target)
-    first = builder.insert_element(
-        context.get_constant_undef(computed), context.cast(builder, value, source, computed.stored), cgutils.int32_t(0)
-    )
-    return _converted(builder, _shuffled(builder, first, first, [0] * LANES), computed.stored, target.stored)
+    number = context.cast(builder, value, source, target.stored)
+    first = builder.insert_element(context.get_constant_undef(target), number, cgutils.int32_t(0))
+    return _shuffled(builder, first, first, [0] * LANES)
 
 
 def _define(functions: tuple[Any, ...], generate: Callable[..., Any], unary: bool = False) -> None:

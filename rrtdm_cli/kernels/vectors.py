@@ -34,6 +34,11 @@ def add_multiple(x: np.ndarray, factor: float, y: np.ndarray) -> None:
     threads.each(lambda piece: _combine(1.0, x[piece], factor, y[piece]), pieces(len(x)))
 
 
+def add_multiple_closely(x: np.ndarray, remainder: np.ndarray, factor: float, y: np.ndarray) -> None:
+    """x + remainder += factor · y, where the remainder is what x is too coarse for."""
+    threads.each(lambda piece: _add_closely(x[piece], remainder[piece], factor, y[piece]), pieces(len(x)))
+
+
 def scale_and_add(x: np.ndarray, factor: float, y: np.ndarray) -> None:
     """x = factor · x + y."""
     threads.each(lambda piece: _combine(factor, x[piece], 1.0, y[piece]), pieces(len(x)))
@@ -61,6 +66,14 @@ def _weighted_squares(x: np.ndarray, weights: np.ndarray) -> float:
         for i in range(len(stretch)):
             total += weights[i] * stretch[i] * stretch[i]
     return total
+
+
+@hot_kernel
+def _add_closely(x: np.ndarray, remainder: np.ndarray, factor: float, y: np.ndarray) -> None:
+    for i in range(len(x)):
+        total = np.float64(x[i]) + remainder[i] + factor * y[i]
+        x[i] = total
+        remainder[i] = total - x[i]
 
 
 @hot_kernel

@@ -7,14 +7,14 @@ from typing import Protocol
 import numpy as np
 
 from rrtdm_cli.kernels import vectors
-from rrtdm_cli.solvers.stopping import PROMISED_ERROR, Round, Stop, estimate_error, least_eigenvalue
+from rrtdm_cli.solvers.stopping import PROMISED_ERROR, SINGLE_FLATTEST, Round, Stop, estimate_error, least_eigenvalue
 
 # When r′z falls by this in one round, as with a factor, much of the carried residual is that round's rounding. Singular
 # equations would blow it up.
 _PLUNGE = 1e-6
 # In single precision the carried residual drifts. The rounds aim a little below the stop, and start afresh if the true
 # residual still misses it. They go on in double precision unless r′z has fallen by `_GAIN` since the start before.
-_AIM, _GAIN = 0.9, 1e-3
+_AIM, _GAIN = 0.85, 1e-3
 
 
 class System(Protocol):
@@ -38,6 +38,8 @@ class Iteration:
     r: np.ndarray
     direction: np.ndarray
     history: list[Round] = field(default_factory=list)
+    # What rounding has left out of the last entries of x. Fixed effects can be large, and would lose the small steps.
+    remainder: np.ndarray = field(default_factory=lambda: np.empty(0, np.float32))
 
     @staticmethod
     def start(system: System, x: np.ndarray) -> "Iteration":
@@ -49,9 +51,15 @@ class Iteration:
     def is_single(self) -> bool:
         return self.x.dtype == np.float32
 
+    def advance(self, step: float) -> None:
+        first = len(self.x) - len(self.remainder)
+        vectors.add_multiple(self.x[:first], step, self.direction[:first])
+        if len(self.remainder):
+            vectors.add_multiple_closely(self.x[first:], self.remainder, step, self.direction[first:])
+
     def widen(self) -> None:
         """To double precision, for rounds that start afresh from x."""
-        self.r, self.direction = np.zeros(len(self.x)), np.zeros(len(self.x))
+        self.r, self.direction, self.remainder = np.zeros(len(self.x)), np.zeros(len(self.x)), self.remainder[:0]
         self.x = np.nan_to_num(self.x.astype(float), copy=False, posinf=0, neginf=0)
 
 
@@ -94,14 +102,16 @@ def iterate(
     while True:
         energy, correction = system.precondition(state.r, work)
         flattest = least_eigenvalue(history[first:])
-        error = estimate_error(min(flattest, stop.flattest), energy, correction, equations or len(work))
+        assumed = min(flattest, stop.flattest, SINGLE_FLATTEST if state.is_single else np.inf)
+        error = estimate_error(assumed, energy, correction, equations or len(work))
         error = judge(state.x, correction) if judge else error
         now = Round(system.relative_residual(state.r), error, energy, flattest=flattest, rung=stop.rung)
         aim = replace(stop, error=_AIM * stop.error) if state.is_single else stop
         is_last = len(history) >= stop.max_rounds
         if not recomputed and ((stop if is_last else aim).is_met(now) or energy < _PLUNGE * history[-1].energy):
+            del work  # which makes room for the pass in double precision
             system.residual(state.x, state.r)
-            recomputed = True
+            work, recomputed = np.empty_like(state.x), True
             continue
         if (recomputed and stop.is_met(now)) or is_last or not (energy > 0 or state.is_single):
             return Fit(state.x, [*history, now], stop.is_met(now))
@@ -122,7 +132,7 @@ def iterate(
         if not curvature > 0:
             return Fit(state.x, [*history, now], converged=False)
         step = energy / curvature
-        vectors.add_multiple(state.x, step, state.direction)
+        state.advance(step)
         vectors.add_multiple(state.r, -step, work)
         history.append(now._replace(step=step, memory=memory))
         recomputed = False

@@ -8,6 +8,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 PROMISED_ERROR = 0.001  # genetic standard deviations
 CAUTIOUS_FLATTEST = 1e-4  # for a start of unknown origin; test-day models have about 0.05
+SINGLE_FLATTEST = 0.05  # the most that rounds in single precision assume; see `Preconditioner.apply`
 _FEW_EQUATIONS = 50_000
 _FIRST_JUDGED, _JUDGED = 50, 30  # rounds: before a stall is called, and from which the pace is taken
 

@@ -33,11 +33,14 @@ class RecordSystem:
         if genomic:
             genomic.settle_residual(related.of(out))
 
-    def start_from_zero(self, x: np.ndarray, correct_trends: Callable[[np.ndarray, np.ndarray], None]) -> Iteration:
-        """The records' means are most of b. Taking them out first saves a tenth of the rounds."""
+    def start(self, x: np.ndarray, correct_trends: Callable[[np.ndarray, np.ndarray], None] | None) -> Iteration:
+        """From 0, the records' means are most of the residual. Taking them out first saves a tenth of the rounds."""
         state = Iteration.start(self, x)
-        correct_trends(state.r, x)
-        self.residual(x, state.r)
+        if state.is_single:
+            state.remainder = np.zeros(len(x) - self._equations.design.related.stop, x.dtype)
+        if correct_trends:
+            correct_trends(state.r, x)
+            self.residual(x, state.r)
         return state
 
     def relative_residual(self, r: np.ndarray) -> float:

@@ -131,7 +131,7 @@ def _of_model(job: Job, entry: Deregression, key: str, work: Path) -> Proofs:
             raise InputError(f"{key}.traits: {trait!r} is not a published value; {suggest(trait, published.names)}")
     chosen = [published.names.index(name) for name in entry.traits or published.names]
     heritability, weights = heritabilities(structure, covariances, published)[chosen], published.weights[chosen]
-    factor = weights @ np.vstack([design.loading(effect) for effect in structure.genetic])
+    factor = weights @ design.genetic_loading
     functions = unit_functions(design, published)[chosen]
     if entry.traits and np.linalg.eigvalsh(functions @ functions.T)[0] < 1e-8:
         raise InputError(f"{key}.traits: one of these is a combination of the others; leave it out")

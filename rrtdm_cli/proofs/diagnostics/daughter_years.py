@@ -18,7 +18,7 @@ def cow_deviations(equations: Equations, x: np.ndarray, weights: np.ndarray) -> 
     design, datum, records = equations.design, equations.datum, equations.datum.records
     families = plain_pedigree(equations.prior, "Interbull's method II").families
     sizes, genetic = design.sizes, design.genetic.of(x)
-    function = weights @ np.vstack([design.loading(effect) for effect in design.genetic.effects])
+    function = weights @ design.genetic_loading
     variance = function @ function
     loading = equations.direct_loading.reshape(sizes.own_parities, sizes.traits, sizes.own_terms, -1)
     response = np.einsum("ptk,dk->pdt", loading @ function / variance, design.basis[:, : sizes.own_terms])

@@ -49,7 +49,7 @@ class Explanation:
 
 def on_unknowns(design: Design, weights: np.ndarray, base: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The `weights` of published values and the `base`, from the genetic coefficients to the unknowns."""
-    loading = np.vstack([design.loading(effect) for effect in design.genetic.effects])
+    loading = design.genetic_loading
     return weights @ loading, np.linalg.lstsq(loading, base)[0]
 
 

@@ -24,6 +24,7 @@ from rrtdm_cli.solvers.preconditioner.pedigree_sweep import Sweep
 from rrtdm_cli.solvers.stopping import Stop
 
 _STOP = Stop(tolerance=1e-4)
+_GENOMIC_COHORTS = 4  # solved together, since a product with Z costs no more for these than for one
 
 
 def cohort_errors(
@@ -33,15 +34,22 @@ def cohort_errors(
 
     `weights` are by node. `within_cows` is what μ's equations gain beside the cows' means.
     """
-    count, animals = cohorts.of_cow.shape[1], _WeightedAnimals(prior, weights)
+    count = cohorts.of_cow.shape[1]
+    together = min(count, _GENOMIC_COHORTS) if prior.marker_rows else 1
+    animals = _WeightedAnimals(prior, weights, together)
     responses, precision = np.empty((count, len(weights) + prior.marker_rows), np.float32), np.zeros((count, count))
-    for number, column in enumerate(cohorts.of_cow.T):
-        response, residual = animals.solve(np.bincount(cows.node, cows.weight * column, len(weights)))
-        responses[number], left = response, cows.weight * (column - response[cows.node])
-        # With the residual's term, the solver's error counts only in the second order.
-        precision[number, : number + 1] = [
-            np.dot(cohorts.of_cow[:, other], left) - np.dot(responses[other], residual) for other in range(number + 1)
-        ]
+    for first in range(0, count, together):
+        right, columns = np.zeros((responses.shape[1], together)), cohorts.of_cow.T[first : first + together]
+        for place, column in enumerate(columns):
+            right[:, place] = np.bincount(cows.node, cows.weight * column, len(right))
+        found = (one.T for one in animals.solve(right))
+        for number, column, response, residual in zip(range(first, count), columns, *found, strict=False):
+            responses[number], left = response, cows.weight * (column - response[cows.node])
+            # With the residual's term, the solver's error counts only in the second order.
+            precision[number, : number + 1] = [
+                np.dot(cohorts.of_cow[:, other], left) - np.dot(responses[other], residual)
+                for other in range(number + 1)
+            ]
     # With var(μ) = F′F for a lower triangular F, its first rows are those of the strata alone.
     precision += np.tril(precision, -1).T + within_cows + 1e-9 * np.eye(count)
     root, errors = np.linalg.inv(np.linalg.cholesky(precision)), np.empty((len(weights), 2), np.float32)
@@ -54,9 +62,8 @@ def cohort_errors(
 def herd_errors(herds: Herds, weights: np.ndarray, cows: Recorded, large: bool) -> np.ndarray:
     """By node: what its own herd's level adds to that."""
     right = np.bincount(cows.node, cows.weight, len(weights))
-    response, residual = _WeightedAnimals(PedigreePrior(herds.families, 1.0, large), weights + herds.elsewhere).solve(
-        right
-    )
+    animals = _WeightedAnimals(PedigreePrior(herds.families, 1.0, large), weights + herds.elsewhere, 1)
+    response, residual = (one[:, 0] for one in animals.solve(right[:, None]))
     precision = np.bincount(herds.home, right * (1 - response) - response * residual, len(herds.weight))
     return np.square(response) * (herds.unexplained / np.maximum(precision, 1e-9))[herds.home]
 
@@ -94,51 +101,49 @@ def links_within_cows(equations: Equations, effect: str, members: Members, cohor
 
 
 class _WeightedAnimals:
-    """diag(weights) + K⁻¹."""
+    """diag(weights) + K⁻¹, for some right-hand sides that the rounds take as one vector."""
 
-    def __init__(self, prior: GeneticPrior, weights: np.ndarray) -> None:
-        self.weights, self.relationship = weights, prior
-        self.genomic = genomic = prior if isinstance(prior, GenomicPrior) else None
-        information, cohort = weights.astype(np.float32)[:, None].copy(), np.zeros(len(weights), np.int32)
-        self.sweep = Sweep(prior.pedigree, information, cohort, genomic.members if genomic else None)
-        self.ancestry = AncestryCorrection(genomic, genomic.members.take(information)) if genomic else None
+    def __init__(self, prior: GeneticPrior, weights: np.ndarray, columns: int) -> None:
+        self._weights, self._prior, self._shape = weights, prior, (-1, columns)
+        self._genomic = genomic = prior if isinstance(prior, GenomicPrior) else None
+        information = np.outer(weights.astype(np.float32), np.eye(columns, dtype=np.float32)[np.tril_indices(columns)])
+        cohort = np.zeros(len(weights), np.int32)
+        self._sweep = Sweep(prior.pedigree, information, cohort, genomic.members if genomic else None)
+        self._ancestry = AncestryCorrection(genomic, genomic.members.take(information)) if genomic else None
+        self._right, self._square = np.empty(0), 1.0
 
     def solve(self, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """h, and its residual."""
-        right = np.pad(right, (0, self.relationship.marker_rows))
-        system = _Shift(self, right)
-        state = Iteration.start(system, np.zeros(len(right)))
-        fit = iterate(system, state, _STOP)
-        if not fit.converged:
+        """h, and its residual. All have the prior's own rows too."""
+        self._right = right.ravel()
+        self._square = max(vectors.dot(self._right, self._right), 1e-300)
+        state = Iteration.start(self, np.zeros(right.size))
+        if not (fit := iterate(self, state, _STOP)).converged:
             raise NotConvergedError(
                 f"the genetic level did not converge in {fit.rounds} rounds; use the method `mtedc`"
             )
-        system.residual(fit.x, residual := np.empty(len(right)))
-        return fit.x, residual
-
-
-class _Shift:
-    """The equations of one h."""
-
-    def __init__(self, animals: _WeightedAnimals, right: np.ndarray) -> None:
-        self._animals, self._right, self._square = animals, right, max(vectors.dot(right, right), 1e-300)
+        return state.x.reshape(self._shape), state.r.reshape(self._shape)
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
-        self._animals.relationship.multiply(x[:, None], out[:, None])
-        nodes = len(self._animals.weights)
-        out[:nodes] += self._animals.weights * x[:nodes]
-        return vectors.dot(x, out)
+        x, out = x.reshape(self._shape), out.reshape(self._shape)
+
+        def add_records(piece: slice) -> float:
+            out[piece] += (load := self._weights[piece, None] * x[piece])
+            return float(np.vdot(load, x[piece]))
+
+        energy = self._prior.multiply(x, out)
+        return energy + sum(threads.each(add_records, vectors.pieces(len(self._weights), 4 * x.shape[1])))
 
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
         self.multiply(x, out)
-        np.subtract(self._right, out, out=out)
-        if self._animals.genomic:
-            self._animals.genomic.settle_residual(out[:, None])
+        vectors.scale_and_add(out, -1.0, self._right)
+        if self._genomic:
+            self._genomic.settle_residual(out.reshape(self._shape))
 
     def precondition(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
-        energy, sums = self._animals.sweep.up(r[:, None], z[:, None])
-        energy += self._animals.ancestry.apply(r[:, None], z[:, None]) if self._animals.ancestry else 0
-        return energy, self._animals.sweep.down(z[:, None], np.zeros_like(sums))
+        r, z = r.reshape(self._shape), z.reshape(self._shape)
+        energy, sums = self._sweep.up(r, z)
+        energy += self._ancestry.apply(r, z) if self._ancestry else 0
+        return energy, self._sweep.down(z, np.zeros_like(sums))
 
     def relative_residual(self, r: np.ndarray) -> float:
         return float(np.sqrt(vectors.dot(r, r) / self._square))

@@ -52,7 +52,7 @@ class Coarse:
                 self._genomic.split(self._related.of(r)),
                 self._genomic.markers.level_deviation,
             )
-            totals.append((effects[-1] + deviation * by_markers.sum(axis=0)) * (self._ranks.rank == 0))
+            totals.append((effects[-1] + deviation * by_markers.sum(axis=0, dtype=float)) * (self._ranks.rank == 0))
         right = np.concatenate([total.ravel() for total in totals])
         self._ranks.add_up(right)
         solution = self._solver.solve(right)

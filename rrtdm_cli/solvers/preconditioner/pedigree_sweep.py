@@ -15,7 +15,6 @@ from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import clear, inverse_root, triangle, unpack
 from rrtdm_cli.kernels.jit import Sizes, inline, scratch, scratch_numbers, settle, shaped, sized
 from rrtdm_cli.kernels.lanes import (
-    HALF,
     LANES,
     add_to,
     fetch_ahead,
@@ -37,6 +36,7 @@ from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
 # The dropped fill doubles what mates' progeny say of the two together. A parent's gain makes up for part of that,
 # which halves the largest eigenvalues of a deep pedigree.
 _COMPENSATION = 1.4
+_LARGEST, _LEAST_DIAGONAL = 127, 4  # of a factor in bytes
 _AHEAD, _NODES_AHEAD = 3, 48  # batches, and nodes
 
 
@@ -51,7 +51,8 @@ class _Stretch(NamedTuple):
 
     batches: NodeBatches
     precision: np.ndarray  # float32 (batches, lanes); 0 in an empty lane
-    roots: np.ndarray  # (batches, triangle, lanes): F; 0 in an empty lane
+    scale: np.ndarray  # the same: F over `roots`
+    roots: np.ndarray  # float32 or int8 (batches, triangle, lanes), up to `_LARGEST`
 
 
 class Sweep:
@@ -68,7 +69,7 @@ class Sweep:
         """`information` is float32 (nodes, triangle), and is left with the progeny's gains added.
 
         Nodes may be `left_out` if their ancestors are too: `up` then leaves them with t, and `down` only corrects them.
-        `rough` factors take half the memory, and suit all but extreme variances.
+        `rough` factors have a byte an entry, in every part where that leaves enough digits.
         """
         families, entries = pedigree.families, information.shape[1]
         sizes = ((math.isqrt(8 * entries + 1) - 1) // 2,)
@@ -82,9 +83,12 @@ class Sweep:
         def factorised(first: int, last: int, gains: np.ndarray, copies: np.ndarray, first_copy: int) -> _Stretch:
             batches = deal_nodes(families.parents, first, last, is_left_out)
             filled = batches.is_filled.astype(np.float32)
-            roots = np.empty((len(filled), entries, LANES), HALF if rough else np.float32)
-            stretch = _Stretch(batches, pedigree.precision[batches.node].astype(np.float32) * filled, roots)
-            factor(stretch, filled, self._nodes, information, gains, copies, first_copy)
+            roots = np.empty((len(filled), entries, LANES), np.float32)
+            stretch = _Stretch(batches, pedigree.precision[batches.node].astype(np.float32) * filled, filled, roots)
+            flattest = np.zeros(LANES)
+            factor(stretch, self._nodes, information, gains, copies, first_copy, flattest)
+            if rough and not len(gains) and flattest.max() * _LEAST_DIAGONAL <= _LARGEST:
+                return stretch._replace(roots=np.rint(roots, out=np.empty(roots.shape, np.int8), casting="unsafe"))
             return stretch
 
         def of_part(part: int) -> tuple[_Stretch, np.ndarray]:
@@ -117,9 +121,9 @@ class Sweep:
         shares.append(sweep(self._core))
         return sum(share[0] for share in shares), np.sum([share[1] for share in shares], axis=0)
 
-    def down(self, z: np.ndarray, corrections: np.ndarray) -> float:
-        """The second half, plus each cohort's correction. Returns the greatest length of a node's z."""
-        arrays = (self._nodes, z, corrections.astype(z.dtype))
+    def down(self, z: np.ndarray, corrections: np.ndarray, level: np.ndarray | None = None) -> float:
+        """The second half, plus each cohort's correction. Returns the greatest length of a node's z less `level`."""
+        arrays = (self._nodes, z, corrections.astype(z.dtype), np.zeros(z.shape[1]) if level is None else level)
         self._down(self._core, True, False, *arrays)
         self._families.core_halo.fetch(z)
         squares = threads.each(lambda stretch: self._down(stretch, True, True, *arrays), self._parts)
@@ -154,22 +158,26 @@ def _factor_kernel(known: Sizes) -> Callable[..., None]:
     def factor(
         sizes: Sizes,
         stretch: _Stretch,
-        filled: np.ndarray,
         nodes: _Nodes,
         information: np.ndarray,
         gains: np.ndarray,
         copies: np.ndarray,
         first_copy: int,
+        flattest: np.ndarray,
     ) -> None:
-        """Youngest first. What goes to the core is summed in double precision, which gives the core's own `gains`."""
+        """Youngest first. What goes to the core is summed in double precision, which gives the core's own `gains`.
+
+        `scale` starts as 1 in the filled lanes. `flattest` takes the greatest ratio of an F's entry to its diagonal.
+        """
         (size,) = settle(known, sizes)
-        entries, roots = triangle(size), in_lanes(stretch.roots)
+        entries, roots, scale = triangle(size), in_lanes(stretch.roots), in_lanes(stretch.scale)
         matrix, root = lane_scratch(copies, (size, size)), lane_scratch(copies, (size, size))
         gain, d = lane_scratch(copies, (entries,)), lane_scratch(copies, (1,))
         no_copy, no_dam = spare_rows(copies, entries), spare_rows(information, entries)
         outlet, dam = scratch_numbers(LANES), scratch_numbers(LANES)
         for batch in range(len(roots) - 1, -1, -1):
             node, d[0] = stretch.batches.node[batch], in_lanes(stretch.precision)[batch]
+            fetch_stretch(information, node[0] - _NODES_AHEAD, LANES)
             gather(rows(information, node), entries, gain)
             if len(gains):
                 gather_and_add(rows(gains, node), entries, gain)
@@ -181,13 +189,22 @@ def _factor_kernel(known: Sizes) -> Callable[..., None]:
             for j in range(size):
                 matrix[j, j] += ridge
             inverse_root(matrix, size, ridge, root)
+            largest = 0.0
+            for i in range(size):
+                for j in range(i + 1):
+                    largest = max(largest, root[i, j] * root[i, j])
+            largest = np.sqrt(largest)
+            for i in range(size):
+                in_lanes(flattest)[0] = max(in_lanes(flattest)[0], scale[batch] * largest / root[i, i])
+            scale[batch] *= largest * (1 / _LARGEST)
+            largest = _LARGEST / largest
             for i in range(size):
                 for j in range(i + 1):
                     total = 0.0
                     for m in range(i, size):
                         total += root[m, i] * root[m, j]
                     gain[triangle(i) + j] = _COMPENSATION * 0.25 * d[0] * ((1.0 if i == j else 0.0) - d[0] * total)
-                    roots[batch, triangle(i) + j] = root[i, j] * in_lanes(filled)[batch]
+                    roots[batch, triangle(i) + j] = root[i, j] * largest
             for side in range(2):
                 for lane in range(LANES):
                     own = nodes.outlets[node[lane], side]
@@ -220,7 +237,7 @@ def _up_kernel(known: Sizes) -> Callable[..., float]:
         r, z, copies, sums = shaped(r, (size,)), shaped(z, (size,)), shaped(copies, (size,)), shaped(sums, (size,))
         parents, outlets, node = shaped(nodes.parents, (2,)), shaped(nodes.outlets, (2,)), shaped(node, (LANES,))
         roots, precision = shaped(in_lanes(stretch.roots), (triangle(size),)), in_lanes(stretch.precision)
-        row, energy = scratch(size), 0.0
+        scale, row, energy = in_lanes(stretch.scale), scratch(size), 0.0
         for batch in range(len(node) - 1, -2, -1):
             while ready > (lowest[batch] if batch >= 0 else first):
                 ready -= 1
@@ -244,18 +261,21 @@ def _up_kernel(known: Sizes) -> Callable[..., float]:
             fetch_stretch(roots, batch - _AHEAD, 1)
             fetch_stretch(node, batch - 4 * _AHEAD, 1)
             fetch_stretch(precision, batch - _AHEAD, 1)
+            fetch_stretch(scale, batch - _AHEAD, 1)
             fetch_stretch(lowest, batch - 8 * _AHEAD, 1)
             coming = pick(rows(outlets, node[max(batch - _AHEAD, 0)]), 0)
             for column in (0, size - 1):
                 fetch_ahead(rows(copies, coming), column)
             gather(rows(z, node[batch]), size, t)
             _times_root(roots[batch], size, t, half)
+            for j in range(size):
+                half[j] *= scale[batch]
             put(rows(z, node[batch]), size, half)
             _times_root_transposed(roots[batch], size, half, t)
             squares = 0.0 * precision[batch]
             for j in range(size):
                 squares += half[j] * half[j]
-                t[j] *= 0.5 * precision[batch]
+                t[j] *= 0.5 * precision[batch] * scale[batch]
             energy += total_of(squares)
             add_to(rows_or(copies, pick(rows(outlets, node[batch]), 0), nowhere), size, t)
             in_family = rows_or(z, pick(rows(parents, node[batch]), 1), nowhere)
@@ -275,6 +295,7 @@ def _down_kernel(known: Sizes) -> Callable[..., float]:
         nodes: _Nodes,
         z: np.ndarray,
         corrections: np.ndarray,
+        level: np.ndarray,
     ) -> float:
         """Oldest first: z = D(t + ½d(sire + dam)). A node is corrected once its progeny here have read it."""
         (size,) = settle(known, sizes)
@@ -283,14 +304,14 @@ def _down_kernel(known: Sizes) -> Callable[..., float]:
         z, corrections = shaped(z, (size,)), shaped(corrections, (size,))
         parents, node = shaped(nodes.parents, (2,)), shaped(node, (LANES,))
         roots, precision = shaped(in_lanes(stretch.roots), (triangle(size),)), in_lanes(stretch.precision)
-        row, greatest = scratch(size), 0.0
+        scale, row, greatest = in_lanes(stretch.scale), scratch(size), 0.0
         for batch in range(0 if solving else len(node), len(node) + 1):
             while correcting and done < lowest[batch]:
                 own, correction = z[np.uint64(done)], corrections[np.uint32(nodes.cohort[done])]
                 square = 0.0
                 for j in range(size):
                     row[j] = own[j] + correction[j]
-                    square += row[j] * row[j]
+                    square += (row[j] - level[j]) ** 2
                 for j in range(size):
                     own[j] = row[j]
                 greatest, done = max(greatest, square), done + 1
@@ -300,6 +321,7 @@ def _down_kernel(known: Sizes) -> Callable[..., float]:
             fetch_stretch(roots, batch + _AHEAD, 1)
             fetch_stretch(node, batch + 4 * _AHEAD, 1)
             fetch_stretch(precision, batch + _AHEAD, 1)
+            fetch_stretch(scale, batch + _AHEAD, 1)
             fetch_stretch(z, nearing, 2 * LANES)
             fetch_stretch(parents, nearing, 2 * LANES)
             fetch_stretch(nodes.cohort, nearing, 1)
@@ -310,8 +332,10 @@ def _down_kernel(known: Sizes) -> Callable[..., float]:
             gather_and_add(rows_or(z, pick(rows(parents, node[batch]), 1), unknown), size, both)
             _times_root(roots[batch], size, both, half)
             for j in range(size):
-                half[j] *= 0.5 * precision[batch]
+                half[j] *= 0.5 * precision[batch] * scale[batch]
             gather_and_add(rows(z, node[batch]), size, half)
+            for j in range(size):
+                half[j] *= scale[batch]
             _times_root_transposed(roots[batch], size, half, both)
             put(rows(z, node[batch]), size, both)
         return greatest

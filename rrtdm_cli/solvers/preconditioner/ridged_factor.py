@@ -58,12 +58,12 @@ class WholeFactor:
     """Of all the equations, with nothing absorbed. It leaves a round or two to do."""
 
     def __init__(self, equations: Equations, allowance: Allowance) -> None:
-        self._design, self._dense = equations.design, None
+        self._design = equations.design
         if equations.genomic:
             _require_few(dense_operations(equations), 0)
             allowance.require(explicit_bytes(equations))
-            equations = equations.varied(prior=(dense := DensePrior(equations.genomic)))
-            self._dense = dense
+        equations = equations.with_dense_prior()
+        self._dense = equations.prior if isinstance(equations.prior, DensePrior) else None
         explicit = checked_write_out(equations, allowance)
         plan = checked_plan(explicit.links, explicit.level_sizes, 0, allowance)
         scale = orthonormal_scale(equations, list(explicit.blocks))

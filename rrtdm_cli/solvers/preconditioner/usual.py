@@ -18,6 +18,7 @@ from rrtdm_cli.solvers.preconditioner.level_sums import Sums, cohorts, herd_sums
 from rrtdm_cli.solvers.preconditioner.pedigree_sweep import Sweep
 from rrtdm_cli.solvers.preconditioner.short_curves import ShortCurves
 from rrtdm_cli.solvers.preconditioner.stepped_curves import Steps, with_curves
+from rrtdm_cli.solvers.stopping import SINGLE_FLATTEST
 
 # The corrections overlap, and at full weight would overshoot together. These weights took the fewest rounds.
 _LEVEL_WEIGHT = 1.2
@@ -33,7 +34,8 @@ class Preconditioner:
         """
         datum, self._genetic = equations.datum, equations.design.genetic
         self._ranks, families = datum.ranks, datum.families
-        self._cohort = families.halo.local(cohorts(datum, self._genetic.size))
+        cohort = cohorts(datum, self._genetic.size)
+        self._cohort, self._cohort_shares = families.halo.local(cohort), np.bincount(cohort) / max(len(cohort), 1)
         if not single:
             equations.keep_triangles()
         genomic, self._related = equations.genomic, equations.design.related
@@ -47,15 +49,22 @@ class Preconditioner:
         curved, steps = with_curves(equations)
         self._coarse = Coarse(curved, steps, equations.design.blocks, self._cohort)
         self._levels = _Levels(equations, curved, steps, herd_factors, self._coarse.covered)
+        release_set_up(datum)
+        give_back_memory()
 
     def apply(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
-        """z = M⁻¹r. Returns r′z, and the greatest length of an animal's z."""
+        """z = M⁻¹r. Returns r′z, and the greatest length of an animal's z.
+
+        The rounding of single precision adds up in the level of all animals, which only the founders hold. The coarse
+        space solves for that level exactly, so it counts as its own error, and not as that of a flat direction.
+        """
         energy, by_cohort = self._sweep.up(self._genetic.of(r), self._genetic.of(z))
         if self._ancestry:
             energy += self._ancestry.apply(self._related.of(r), self._related.of(z))
         energy += self._levels.apply(r, z)
         coarse_energy, corrections = self._coarse.apply(r, z, by_cohort)
-        longest = self._sweep.down(self._genetic.of(z), corrections)
+        level = self._cohort_shares @ corrections * (z.dtype == np.float32)
+        longest = self._sweep.down(self._genetic.of(z), corrections, level) + SINGLE_FLATTEST * np.linalg.norm(level)
         return self._ranks.sum(energy) + coarse_energy, self._ranks.max(longest)
 
     @property

@@ -3,7 +3,7 @@
 import signal
 import time
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -27,6 +27,7 @@ State = TypeVar("State", Iteration, Relaxation)
 
 # Of conjugate gradients. They are saved in pieces in the order of the whole, so any number of ranks can go on.
 _VECTORS = ("x", "r", "direction")
+_REMAINDER = "remainder"  # which has only the blocks after the genetic one
 _WORK_A_SAVE = 50  # times its own seconds
 
 
@@ -58,8 +59,10 @@ class Checkpoints:
 
         def read(saved: Any) -> State:
             history = [Round(*row) for row in saved["history"].tolist()]
-            names = [field.name for field in fields(kind) if field.name != "history"]
+            names = [field.name for field in fields(kind) if field.name not in ("history", _REMAINDER)]
             arrays = {name: self._read(saved, name) if name in _VECTORS else saved[name] for name in names}
+            if kind is Iteration and arrays["x"].dtype == np.float32:
+                arrays[_REMAINDER] = self._read(saved, _REMAINDER)
             return kind(**arrays, history=[past._replace(rung=int(past.rung)) for past in history])
 
         state, fault = read_checkpoint(self._file, read)
@@ -86,30 +89,33 @@ class Checkpoints:
         if urgency == 2:
             raise Interrupted(f"{self._label}: stopped by SIGTERM; a rerun goes on from round {len(state.history)}")
 
-    def _pieces(self) -> Iterator[tuple[str, Block, np.ndarray]]:
+    def _pieces(self, name: str) -> Iterator[tuple[str, Block, np.ndarray]]:
         """Each one's name and block, and where this rank has its rows."""
         design, datum = self._equations.design, self._equations.datum
         counts = [len(datum.families.whole), *(len(datum.places[block.effects[0]].whole) for block in design.blocks)]
+        skipped = design.related.stop if name == _REMAINDER else 0
         for number, (block, count) in enumerate(zip((design.genetic, *design.blocks), counts, strict=True)):
-            for piece in pieces(count):
+            for piece in pieces(count) if number or name != _REMAINDER else ():
                 rows = datum.halo(block.effects).owned_rows(np.arange(piece.start, piece.stop))
-                yield f"{number}/{piece.start}", block, rows
+                yield f"{name}/{number}/{piece.start}", replace(block, start=block.start - skipped), rows
 
     def _members(self, state: Iteration | Relaxation) -> Iterator[tuple[str, np.ndarray]]:
         markers = self._equations.design.markers  # which every rank has whole
         for name, value in vars(state).items():
-            if name not in _VECTORS:
+            if name not in (*_VECTORS, _REMAINDER):
                 yield name, np.asarray(value)
-                continue
-            for piece, block, rows in self._pieces():
-                yield f"{name}/{piece}", gather_rows(self._ranks, block.of(value), rows)
-            if markers.levels:
-                yield f"{name}/markers", markers.of(value)
+            elif name in _VECTORS or value.dtype == state.x.dtype:
+                for piece, block, rows in self._pieces(name):
+                    yield piece, gather_rows(self._ranks, block.of(value), rows)
+                if markers.levels and name in _VECTORS:
+                    yield f"{name}/markers", markers.of(value)
 
     def _read(self, saved: Any, name: str) -> np.ndarray:
-        vector = np.zeros(len(self._equations), saved[f"{name}/{next(self._pieces())[0]}"].dtype)
-        for piece, block, rows in self._pieces():
-            block.of(vector)[rows[rows >= 0]] = saved[f"{name}/{piece}"][rows >= 0]
-        if (markers := self._equations.design.markers).levels:
-            markers.of(vector)[:] = saved[f"{name}/markers"]
+        design = self._equations.design
+        length = design.length - (design.related.stop if name == _REMAINDER else 0)
+        vector = np.zeros(length, saved[next(self._pieces("x"))[0]].dtype)
+        for piece, block, rows in self._pieces(name):
+            block.of(vector)[rows[rows >= 0]] = saved[piece][rows >= 0]
+        if design.markers.levels and name in _VECTORS:
+            design.markers.of(vector)[:] = saved[f"{name}/markers"]
         return vector

@@ -84,9 +84,7 @@ def conjugate_gradients(job: Job, equations: Equations, inherited: Inherited | N
         x = state.x if state else starts.pop()
         x = x.astype(float, copy=False) if ladder.rung else x
         system = RecordSystem(equations, ladder.preconditioner, dtype=x.dtype)
-        if not (state or solver.start or ladder.rung):
-            state = system.start_from_zero(x, ladder.usual.correct_trends)
-        state = state or Iteration.start(system, x)
+        state = state or system.start(x, None if solver.start or ladder.rung else ladder.usual.correct_trends)
         del x
         from_zero = not solver.start and all(past.rung == ladder.rung for past in state.history)
         known = _known_flattest(check, inherited if inherited and inherited.rung == ladder.rung else None, from_zero)

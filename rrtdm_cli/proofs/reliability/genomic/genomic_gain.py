@@ -8,6 +8,7 @@ Everyone else inherits the change in its parents' errors.
 """
 
 from dataclasses import dataclass
+from queue import SimpleQueue
 
 import numpy as np
 from scipy import linalg
@@ -16,6 +17,7 @@ from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.genomics.products import CallMatrix
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.jit import hot_kernel
+from rrtdm_cli.kernels.lanes import LANES
 from rrtdm_cli.proofs.reliability.genomic.ancestry_traits import AncestryTraits
 from rrtdm_cli.proofs.reliability.genomic.polygenic_fit import PolygenicFit
 from rrtdm_cli.proofs.reliability.genomic.segments import Segments, find_segments
@@ -23,6 +25,7 @@ from rrtdm_cli.proofs.reliability.genomic.segments import Segments, find_segment
 # The columns, and those of them whose errors are found jointly, are as many as these allow.
 _COLUMNS, _MOST_RESPONSES, _MOST_ENTRIES = (512, 3072), 2.6e10, 1.2e9
 _JOINT, _MOST_JOINT_ENTRIES = (64, 2048), 1e7
+_COLUMNS_A_SPREAD = 32
 
 
 @dataclass(frozen=True)
@@ -126,19 +129,35 @@ def _marker_errors(
         np.zeros((2, len(fits), len(prior.ancestry))),
         np.zeros((len(fits), len(starts), joint, joint), np.float32),
     )
-    for stretch, first in enumerate(starts):
-        halves = np.array_split(x[:, first : first + joint], 2, axis=1)
-        covariates = np.hstack(threads.each(lambda half: prior.ancestry.spread(half).astype(np.float32), halves))
+    # Fresh memory for every fit would cost as much as its rounds.
+    covariates, rooms = np.zeros((len(prior.ancestry), joint + -joint % LANES), np.float32), SimpleQueue[np.ndarray]()
+    for _ in range(min(threads.thread_count(), len(fits))):
+        rooms.put(np.empty((4, *covariates.shape), np.float32))
 
-        def of_direction(direction: int, stretch: int = stretch, covariates: np.ndarray = covariates) -> None:
-            responses, information = fits[direction](covariates)
-            count = len(information)
-            root = linalg.lapack.dtrtri(np.linalg.cholesky(information + np.eye(count)), lower=True)[0].T
-            roots[direction, stretch, :count, :count] = root = root.astype(np.float32)
-            for total, rows in zip(errors[:, direction], (responses, covariates), strict=True):
-                for piece in threads.spans(len(rows), 1 << 12):
-                    turned = rows[slice(*piece)] @ root
-                    total[slice(*piece)] += np.einsum("ij,ij->i", turned, turned)
+    def fit_direction(direction: int, stretch: int, count: int, room: np.ndarray) -> None:
+        responses, information = fits[direction](covariates, room)
+        information = information[:count, :count]
+        root = linalg.lapack.dtrtri(np.linalg.cholesky(information + np.eye(count)), lower=True)[0].T
+        roots[direction, stretch, :count, :count] = root = root.astype(np.float32)
+        for total, rows in zip(errors[:, direction], (responses, covariates), strict=True):
+            for piece in threads.spans(len(rows), 1 << 12):
+                turned = rows[slice(*piece), :count] @ root
+                total[slice(*piece)] += np.einsum("ij,ij->i", turned, turned)
+
+    for stretch, first in enumerate(starts):
+        count = min(joint, x.shape[1] - first)
+        covariates[:, count:] = 0
+
+        def spread(columns: tuple[int, int], first: int = first) -> None:
+            covariates[:, slice(*columns)] = prior.ancestry.spread(x[:, first + columns[0] : first + columns[1]])
+
+        threads.each(spread, threads.spans(count, _COLUMNS_A_SPREAD))
+
+        def of_direction(direction: int, stretch: int = stretch, count: int = count) -> None:
+            try:
+                fit_direction(direction, stretch, count, room := rooms.get())
+            finally:
+                rooms.put(room)
 
         threads.each(of_direction, range(len(fits)))
     return errors[0].T, errors[1].T, roots

@@ -4,14 +4,16 @@ B solves (Ψ + A⁻¹/w)B = ΨX. Then H = X − B is how the animals' values mov
 information on those effects is H′ΨH + B′A⁻¹B/w. An error in B changes that only in the second order.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rrtdm_cli.kernels.jit import hot_kernel
+from rrtdm_cli.kernels.jit import hot_kernel, inline
+from rrtdm_cli.kernels.lanes import LANES, fetch_stretch, in_lanes, total_of
 
 _ENERGY = 3e-4  # of the information, that the rounds may leave
 _MOST_ROUNDS = 60
+_AHEAD = 6  # nodes
 
 
 class _Tree(NamedTuple):
@@ -27,21 +29,24 @@ class PolygenicFit:
         self._tree = _Tree(parents, *(np.array(one, np.float32) for one in (precision, weights, weights)))
         _factorise(self._tree)
 
-    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """H and the information, for float32 X. Conjugate gradients take all the columns as one vector."""
-        tree, r = self._tree, x * self._tree.weights[:, None]
-        b, direction, work = np.zeros_like(x), np.zeros_like(x), np.zeros_like(x)
-        left, before = _weighted_squares(tree.weights, x), np.inf
+    def __call__(self, x: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """H and the information, for float32 X. Conjugate gradients take all the columns as one vector.
+
+        X has a multiple of `LANES` columns. `room` is for four like it, and H is one of them.
+        """
+        tree, (r, b, direction, work) = self._tree, (one.reshape(len(x), -1, LANES) for one in room)
+        x = x.reshape(r.shape)
+        left, before = _start(tree.weights, x, r, b, direction, work), np.inf
         for _ in range(_MOST_ROUNDS):
             energy = _sweep_up(tree, r, work)
             if energy <= _ENERGY * (left - energy) or not energy > 0:
                 break
-            _sweep_down(tree, work, np.float32(energy / before), direction)
+            _sweep_down(tree, work, energy / before, direction)
             step = energy / _multiply(tree, direction, work)
-            _advance(np.float32(step), direction, work, b, r)
+            _advance(step, direction, work, b, r)
             left, before = left - step * energy, energy
         _roots_of_information(tree, x, b, work, r, direction)
-        return work, (r.T @ r).astype(float) + direction.T @ direction
+        return room[3], (room[0].T @ room[0]).astype(float) + room[2].T @ room[2]
 
 
 @hot_kernel
@@ -55,97 +60,110 @@ def _factorise(tree: _Tree) -> None:
                 tree.pivots[parent] += 0.35 * d * information * tree.pivots[node]
 
 
+@inline
+def _fetch_parents(tree: _Tree, node: int, rows: np.ndarray) -> None:
+    for side in range(2):
+        fetch_stretch(rows, tree.parents[min(max(node, 0), len(rows) - 1), side], 1)
+
+
 @hot_kernel
-def _weighted_squares(weights: np.ndarray, x: np.ndarray) -> float:
-    total = 0.0
+def _start(
+    weights: np.ndarray, x: np.ndarray, r: np.ndarray, b: np.ndarray, direction: np.ndarray, work: np.ndarray
+) -> float:
+    """r = ΨX, and the others are cleared. Returns the trace of X′ΨX."""
+    total, given, right = 0.0, in_lanes(x), in_lanes(r)
     for node in range(len(x)):
-        row, squares = x[node], np.float32(0)
-        for j in range(len(row)):
-            squares += row[j] * row[j]
-        total += weights[node] * squares
+        squares = 0.0 * given[node, 0]
+        for j in range(x.shape[1]):
+            right[node, j] = weights[node] * given[node, j]
+            squares += right[node, j] * given[node, j]
+            in_lanes(b)[node, j] = in_lanes(direction)[node, j] = in_lanes(work)[node, j] = 0.0
+        total += total_of(squares)
     return total
 
 
 @hot_kernel
 def _sweep_up(tree: _Tree, r: np.ndarray, z: np.ndarray) -> float:
     """z starts as 0."""
-    energy = 0.0
+    energy, right, own = 0.0, in_lanes(r), in_lanes(z)
     for node in range(len(r) - 1, -1, -1):
-        own, right, pivot, squares = z[node], r[node], tree.pivots[node], np.float32(0)
-        for j in range(len(own)):
-            total = own[j] + right[j]
+        _fetch_parents(tree, node - _AHEAD, z)
+        fetch_stretch(r, node - _AHEAD, 1)
+        fetch_stretch(z, node - _AHEAD, 1)
+        pivot, squares = tree.pivots[node], 0.0 * right[node, 0]
+        for j in range(r.shape[1]):
+            total = own[node, j] + right[node, j]
             squares += total * total
-            own[j] = pivot * total
-        energy += pivot * squares
-        share = np.float32(0.5) * tree.precision[node]
-        for parent in tree.parents[node]:
-            if parent >= 0:
-                target = z[parent]
-                for j in range(len(own)):
-                    target[j] += share * own[j]
+            own[node, j] = pivot * total
+        energy += pivot * total_of(squares)
+        for side in range(2):
+            parent = tree.parents[node, side]
+            for j in range(r.shape[1] if parent >= 0 else 0):
+                own[parent, j] += 0.5 * tree.precision[node] * own[node, j]
     return energy
 
 
 @hot_kernel
-def _sweep_down(tree: _Tree, z: np.ndarray, memory: np.float32, direction: np.ndarray) -> None:
+def _sweep_down(tree: _Tree, z: np.ndarray, memory: float, direction: np.ndarray) -> None:
+    own, kept = in_lanes(z), in_lanes(direction)
     for node in range(len(z)):
-        own, kept, share = z[node], direction[node], np.float32(0.5) * tree.precision[node] * tree.pivots[node]
-        for parent in tree.parents[node]:
-            if parent >= 0:
-                source = z[parent]
-                for j in range(len(own)):
-                    own[j] += share * source[j]
-        for j in range(len(own)):
-            kept[j] = memory * kept[j] + own[j]
+        _fetch_parents(tree, node + _AHEAD, z)
+        fetch_stretch(z, node + _AHEAD, 1)
+        fetch_stretch(direction, node + _AHEAD, 1)
+        sire, dam, share = tree.parents[node, 0], tree.parents[node, 1], 0.5 * tree.precision[node] * tree.pivots[node]
+        for j in range(z.shape[1]):
+            own[node, j] += share * (sire >= 0) * own[max(sire, 0), j] + share * (dam >= 0) * own[max(dam, 0), j]
+            kept[node, j] = memory * kept[node, j] + own[node, j]
+
+
+@inline
+def _sampling(values: Any, node: int, sire: int, dam: int, j: int) -> Any:
+    return values[node, j] - 0.5 * (sire >= 0) * values[max(sire, 0), j] - 0.5 * (dam >= 0) * values[max(dam, 0), j]
 
 
 @hot_kernel
 def _multiply(tree: _Tree, x: np.ndarray, out: np.ndarray) -> float:
-    energy = 0.0
+    energy, own, result = 0.0, in_lanes(x), in_lanes(out)
     for node in range(len(x)):
-        own, result, d, weight = x[node], out[node], tree.precision[node], tree.weights[node]
-        sire, dam = tree.parents[node, 0], tree.parents[node, 1]
-        of_sire, of_dam = x[max(sire, 0)], x[max(dam, 0)]
-        sire_share, dam_share, squares = np.float32(0.5 * (sire >= 0)), np.float32(0.5 * (dam >= 0)), np.float32(0)
-        for j in range(len(own)):
-            sampling = own[j] - sire_share * of_sire[j] - dam_share * of_dam[j]
-            squares += d * sampling * sampling + weight * own[j] * own[j]
-            result[j] = d * sampling
-        energy += float(squares)
-        for parent in tree.parents[node]:
-            if parent >= 0:
-                target = out[parent]
-                for j in range(len(own)):
-                    target[j] -= np.float32(0.5) * result[j]
-        for j in range(len(own)):
-            result[j] += weight * own[j]
+        _fetch_parents(tree, node + _AHEAD, x)
+        _fetch_parents(tree, node + _AHEAD, out)
+        fetch_stretch(x, node + _AHEAD, 1)
+        fetch_stretch(out, node + _AHEAD, 1)
+        sire, dam, squares = tree.parents[node, 0], tree.parents[node, 1], 0.0 * own[node, 0]
+        for j in range(x.shape[1]):
+            sampling = _sampling(own, node, sire, dam, j)
+            pull, load = tree.precision[node] * sampling, tree.weights[node] * own[node, j]
+            squares += pull * sampling + load * own[node, j]
+            result[node, j] = pull + load
+            if sire >= 0:
+                result[sire, j] -= 0.5 * pull
+            if dam >= 0:
+                result[dam, j] -= 0.5 * pull
+        energy += total_of(squares)
     return energy
 
 
 @hot_kernel
-def _advance(step: np.float32, direction: np.ndarray, product: np.ndarray, b: np.ndarray, r: np.ndarray) -> None:
+def _advance(step: float, direction: np.ndarray, product: np.ndarray, b: np.ndarray, r: np.ndarray) -> None:
     """Also clears `product`, for the next sweep."""
+    along, change, own, left = in_lanes(direction), in_lanes(product), in_lanes(b), in_lanes(r)
     for node in range(len(b)):
-        along, change, own, left = direction[node], product[node], b[node], r[node]
-        for j in range(len(own)):
-            own[j] += step * along[j]
-        for j in range(len(own)):
-            left[j] -= step * change[j]
-            change[j] = 0
+        for j in range(b.shape[1]):
+            own[node, j] += step * along[node, j]
+            left[node, j] -= step * change[node, j]
+            change[node, j] = 0.0
 
 
 @hot_kernel
 def _roots_of_information(
     tree: _Tree, x: np.ndarray, b: np.ndarray, h: np.ndarray, of_records: np.ndarray, of_prior: np.ndarray
 ) -> None:
+    own = in_lanes(b)
     for node in range(len(x)):
+        _fetch_parents(tree, node + _AHEAD, b)
         sire, dam = tree.parents[node, 0], tree.parents[node, 1]
-        own, of_sire, of_dam = b[node], b[max(sire, 0)], b[max(dam, 0)]
-        sire_share, dam_share = np.float32(0.5 * (sire >= 0)), np.float32(0.5 * (dam >= 0))
         weight, d = np.sqrt(tree.weights[node]), np.sqrt(tree.precision[node])
-        for j in range(len(own)):
-            h[node, j] = x[node, j] - own[j]
-        for j in range(len(own)):
-            of_records[node, j] = weight * h[node, j]
-        for j in range(len(own)):
-            of_prior[node, j] = d * (own[j] - sire_share * of_sire[j] - dam_share * of_dam[j])
+        for j in range(x.shape[1]):
+            in_lanes(h)[node, j] = response = in_lanes(x)[node, j] - own[node, j]
+            in_lanes(of_records)[node, j] = weight * response
+            in_lanes(of_prior)[node, j] = d * _sampling(own, node, sire, dam, j)
