@@ -31,7 +31,7 @@ benchmark: $(INSTALLED)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python scripts/benchmark.py
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python scripts/benchmark_peers.py
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python scripts/benchmark_genomic.py
-	$(BIN)/python scripts/benchmark_checks.py
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python scripts/benchmark_release.py
 
 benchmark-national: $(INSTALLED)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python scripts/benchmark_national.py

@@ -7,7 +7,7 @@ import numpy as np
 from benchmarking import manifest, population, rrtdm, run_parts, solver, stages
 
 from rrtdm_cli.kernels import threads, vectors
-from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
+from rrtdm_cli.solvers.conjugate_gradients import iterate
 from rrtdm_cli.solvers.stopping import Stop
 
 
@@ -45,16 +45,17 @@ def round_cost() -> None:
     rates = bandwidth(1), bandwidth(2)
     file = population(1_000_000)
     rrtdm("run", file, "--until", "datum")
-    _, equations, system = solver(file)
-    state = Iteration.start(system, np.zeros(len(equations)))
+    _, equations, system = solver(file, single=True)
+    state = system.start(np.zeros(len(equations), np.float32), None)
     iterate(system, state, Stop(2))
     began = time.perf_counter()
-    iterate(system, state, Stop(12))
-    seconds = (time.perf_counter() - began) / 10
+    iterate(system, state, Stop(22))
+    seconds = (time.perf_counter() - began) / 20
     records, families, size = equations.datum.records, equations.datum.families, equations.design.genetic.size
     # Whole vectors read or written: 9 in the updates, 1 for the norm, 2 with the pedigree and 4 in the sweep.
-    moved = 16 * 8 * len(equations) + 3 * 8 * size * len(records.cow_node) + sum(array.nbytes for array in records.walk)
-    moved += sum(part.nbytes for part in equations.absorption) + len(families) * (4 * size * (size + 1) + 72)
+    moved = 16 * state.x.nbytes + 3 * 4 * size * len(records.cow_node)
+    moved += sum(array.nbytes for part in records.parts for array in equations.batches(part))
+    moved += sum(part.nbytes for part in equations.single_triangles()) + len(families) * (size * (size + 1) + 80)
     print(f"memory: {rates[0] / 1e9:.1f} GB/s on one thread, {rates[1] / 1e9:.1f} on two: ×{rates[1] / rates[0]:.2f}")
     print(f"a round: {seconds:.3f} s for {moved / 1e9:.2f} GB, which is {moved / seconds / rates[1]:.0%} of that rate")
 

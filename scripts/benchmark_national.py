@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 import benchmark_genomic
+import benchmark_release
 import check_solution
 import numpy as np
 import pyarrow as pa
@@ -25,11 +26,8 @@ COWS = 9_013_809
 GENOMIC = (COWS, 300_000, 45_000)
 
 
-def evaluate(file: Path | None = None) -> None:
-    file = file or population(COWS)
-    seconds = rrtdm("run", file, "--force")
-    print(f"{seconds:.0f} s for {manifest(file)['equations']:,} equations, {manifest(file)['counts']}")
-    stages(file)
+def evaluate() -> None:
+    benchmark_release.compare(COWS)
 
 
 def check() -> None:
@@ -43,6 +41,8 @@ def go_on(file: Path) -> None:
     job, equations, system = solver(file)
     stop = Stop(error=1e-5, flattest=manifest(file)["least_eigenvalue"])
     fit = iterate(system, Iteration.start(system, load_solution(job, equations.design, equations.datum)), stop)
+    assert fit.converged
+    del system
     moved = equations.design.genetic.of(fit.x - load_solution(job, equations.design, equations.datum))
     print(f"{fit.rounds} more rounds move a breeding value by at most {np.linalg.norm(moved, axis=1).max():.1e} SD")
 
@@ -65,7 +65,9 @@ def from_text() -> None:
 
 
 def genomic() -> None:
-    evaluate(genotyped(*GENOMIC))
+    seconds = rrtdm("run", file := genotyped(*GENOMIC), "--force")
+    print(f"{seconds:.0f} s for {manifest(file)['equations']:,} equations, {manifest(file)['counts']}")
+    stages(file)
 
 
 def genomic_check() -> None:
@@ -103,5 +105,12 @@ def predict(calves: int = 10_000) -> None:
     print(f"predict: {seconds:.1f} s for {manifest(file, 'predict/milk')['counts']}")
 
 
+def explain() -> None:
+    """The sire of the youngest animal."""
+    file = genotyped(*GENOMIC)
+    sire = pq.read_table(file.parent / "pedigree.parquet", columns=["sire"])["sire"].drop_null()[-1].as_py()
+    print(f"explain: {rrtdm('explain', file, sire):.0f} s")
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, evaluate, check, from_text, genomic, predict, genomic_check, genomic_block_jacobi)
+    run_parts(__doc__, evaluate, check, from_text, genomic, predict, explain, genomic_check, genomic_block_jacobi)

@@ -59,10 +59,10 @@ def manifest(file: Path, stage: str = "solve/milk") -> dict:
     return json.loads((file.parent / "results" / stage / "manifest.json").read_text())
 
 
-def solver(file: Path):
+def solver(file: Path, single: bool = False):
     job = Job(load_config(file), file.parent / "results", "milk")
     equations = load_equations(job)
-    return job, equations, RecordSystem(equations, Preconditioner(equations))
+    return job, equations, RecordSystem(equations, Preconditioner(equations, single=single))
 
 
 def stages(*files: Path) -> None:

@@ -6,17 +6,21 @@ python scripts/genomic_reliability_errors.py [FILE]
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from benchmarking import genotyped
 
 from rrtdm_cli import Evaluation
 from rrtdm_cli.model.parameter_file.loading import load_config
+from rrtdm_cli.proofs.reliability.genomic import genomic_gain
 from rrtdm_cli.results.animals import load_pedigree
 from rrtdm_cli.results.genotypes import load_genotypes
 from rrtdm_cli.results.job import Job
 
 SAMPLES = 100
+UNCLIPPED = 0.3  # a sampled reliability cannot be below 0, which would bias the comparison of lower ones
+NATIONAL_JOINT = 64  # columns whose errors are found jointly for 300,000 genotyped animals
 
 
 def compare(file: Path, method: str) -> None:
@@ -28,6 +32,10 @@ def compare(file: Path, method: str) -> None:
             evaluation.run("datum")
             evaluation.run_stage("reliability")
             found[one] = evaluation.table(f"reliability/{next(iter(config.models))}/animals")
+        if method == "sampling":
+            with mock.patch.object(genomic_gain, "_JOINT", (NATIONAL_JOINT, NATIONAL_JOINT)):
+                evaluation.run_stage("reliability", force=True)
+            found["as nationally"] = evaluation.table(f"reliability/{next(iter(config.models))}/animals")
         job = Job(config, Path(output))
         chosen, sires = np.zeros((2, len(found[method]) + 1), bool)
         chosen[load_genotypes(job).animal] = sires[load_pedigree(job).sire] = True
@@ -35,16 +43,19 @@ def compare(file: Path, method: str) -> None:
     def columns(one: str, end: str) -> np.ndarray:
         return np.column_stack([found[one][name] for name in found[one].column_names if name.endswith(end)])
 
-    errors, groups = columns("adjusted", "_rel") - columns(method, "_rel"), {"all": np.ones(len(chosen), bool)}
-    groups |= {"genotyped": chosen, "genotyped sires": chosen & sires, "other sires": sires & ~chosen}
-    print(f"{file.parent.name}, against `{method}`")
-    for name, members in groups.items():
-        if len(own := errors[members[:-1]]):
-            figures = f"mean {np.abs(own).mean():.3f}, worst {np.abs(own).max():.3f}"
-            if method == "sampling":
-                noise = np.square(columns(method, "_rel_se")[members[:-1]]).mean()
-                figures = f"root mean square {max(np.mean(own**2) - noise, 0) ** 0.5:.3f}, noise {noise**0.5:.3f}"
-            print(f"  {name}: {len(own):,} animals, bias {own.mean():+.3f}, {figures}", flush=True)
+    groups = {"all": np.ones(len(chosen), bool), "genotyped": chosen}
+    groups |= {"genotyped sires": chosen & sires, "other sires": sires & ~chosen}
+    for one in list(found)[1:]:
+        print(f"{file.parent.name}, {one} against `{method}`")
+        approximate = columns(one, "_rel")
+        for name, members in groups.items():
+            kept = members[:-1, None] & (approximate >= UNCLIPPED * (method == "sampling"))
+            if len(own := (approximate - columns(method, "_rel"))[kept]):
+                figures = f"mean {np.abs(own).mean():.3f}, worst {np.abs(own).max():.3f}"
+                if method == "sampling":
+                    noise = np.square(columns(method, "_rel_se")[kept]).mean()
+                    figures = f"root mean square {max(np.mean(own**2) - noise, 0) ** 0.5:.3f}, noise {noise**0.5:.3f}"
+                print(f"  {name}: {len(own):,} values, bias {own.mean():+.3f}, {figures}", flush=True)
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def make_triangles(batches: Batches, sizes: CowSizes, lookups: Lookups, loading:
     starts = np.append(0, np.cumsum(count * (count + 1) // 2))
     entries, place = np.empty((starts[-1], LANES)), np.empty(int(batches.cow.max(initial=-1)) + 1, np.int64)
     place[batches.cow.ravel()[: len(place)]] = (starts[:-1, None] * LANES + np.arange(LANES)).ravel()[: len(place)]
-    lower = np.ascontiguousarray(np.linalg.qr(loading.T, mode="r").T)
+    lower = np.ascontiguousarray(np.linalg.qr(loading.T).R.T)
     shape = (sizes.traits, sizes.absorbed_terms, sizes.own_parities, lower.shape[1])
     _absorption_kernel(shape, large)(batches, lookups, lower, entries)
     return Triangles(entries.ravel(), place)

@@ -47,8 +47,8 @@ def make_batches(records: Packed, part: int, parities: int) -> Batches:
     for start in range(0, len(keys), 1 << _WINDOW_BITS):
         (window := keys[start : start + (1 << _WINDOW_BITS)]).sort()
         window[:] = start + (window & ((1 << _WINDOW_BITS) - 1))
-    cow = np.append(keys, np.repeat(keys[len(keys) // LANES * LANES :][:1], -len(keys) % LANES))
-    cow = cow.astype(np.int32).reshape(-1, LANES)
+    filling = np.repeat(keys[len(keys) // LANES * LANES :][:1], -len(keys) % LANES)
+    cow = np.append(keys, filling).astype(np.int32).reshape(-1, LANES)
 
     runs = int(records.cow_run[last] - records.cow_run[first])
     first_step, first_slot = np.zeros(len(cow) + 1, np.int64), np.zeros(runs + 1, np.int64)

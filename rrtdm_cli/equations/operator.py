@@ -20,8 +20,7 @@ from rrtdm_cli.genomics.dense_prior import DensePrior
 from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.kernels.lanes import LANES
-from rrtdm_cli.machine.pages import release
-from rrtdm_cli.machine.process_memory import give_back_memory
+from rrtdm_cli.machine.pages import release, trim_heap
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.structure import Structure
 
@@ -217,8 +216,8 @@ class Equations:
             self._batches[part] = make_batches(self.datum.records, part, self.design.sizes.own_parities)
         return self._batches[part]
 
-    def _absorption_for(self, x: np.ndarray, single: bool) -> Callable[[int], np.ndarray]:
-        """Between products in single precision, the few residuals are not worth the memory of keeping theirs."""
+    def single_triangles(self) -> list[np.ndarray]:
+        """For products in single precision. They take the place of the kept ones."""
 
         def narrowed(part: int) -> np.ndarray:
             entries = self.triangles(part).entries
@@ -226,11 +225,15 @@ class Equations:
                 self._triangles[part] = NO_TRIANGLES  # so that there are never both
             return entries.astype(np.float32)
 
+        if self._single_triangles is None:
+            self._single_triangles, self._triangles = threads.each(narrowed, self.datum.records.parts), None
+            trim_heap()
+        return self._single_triangles
+
+    def _absorption_for(self, x: np.ndarray, single: bool) -> Callable[[int], np.ndarray]:
+        """Between products in single precision, the few residuals are not worth the memory of keeping theirs."""
         if single:
-            if self._single_triangles is None:
-                self._single_triangles, self._triangles = threads.each(narrowed, self.datum.records.parts), None
-                give_back_memory()
-            return self._single_triangles.__getitem__
+            return self.single_triangles().__getitem__
         if x.dtype == float:
             self.keep_triangles()
         return lambda part: self.triangles(part).entries

@@ -14,6 +14,8 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.typeconv import Conversion
+from numba.core.types.containers import UniTuple
+from numba.core.types.misc import CPointer
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
 LANES = 8
@@ -128,7 +130,7 @@ def _lane_scratch(_typing_context: Any, like: Any, shape: Any) -> Any:
         data = builder.alloca(context.get_value_type(kind.dtype), size=functools.reduce(builder.mul, lengths))
         return _new_array(context, builder, kind, data, lengths)
 
-    return _array_of(like.dtype, len(shape))(like, types.UniTuple(types.intp, len(shape))), generate
+    return _array_of(like.dtype, len(shape))(like, UniTuple(types.intp, len(shape))), generate
 
 
 def _total(_typing_context: Any, value: Any) -> Any:
@@ -150,7 +152,7 @@ total_of: Callable[[Any], float] = intrinsic(_total)
 
 
 def _rows_of(table: Any) -> Any:
-    return types.UniTuple(types.CPointer(table.dtype), LANES)
+    return UniTuple(CPointer(table.dtype), LANES)
 
 
 def _numbers(context: Any, builder: Any, kind: Any, index: Any) -> list[Any]:
@@ -203,7 +205,7 @@ def _pick(_typing_context: Any, chosen: Any, _column: Any) -> Any:
         addresses = cgutils.unpack_tuple(builder, arguments[0])
         return cgutils.pack_array(builder, [builder.load(builder.gep(row, [arguments[1]])) for row in addresses])
 
-    return types.UniTuple(chosen.dtype.dtype, LANES)(chosen, types.intp), generate
+    return UniTuple(chosen.dtype.dtype, LANES)(chosen, types.intp), generate
 
 
 def _ask_for(builder: Any, address: Any) -> None:
@@ -263,7 +265,9 @@ def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
 def _read_columns(builder: Any, cells: list[Any], width: int) -> list[Any]:
     if width > 1:
         chunks = [builder.load(cell, align=1) for cell in cells]
-        return _transposed(builder, [_shuffled(builder, *chunks[i::_CHUNK], list(range(LANES))) for i in range(_CHUNK)])
+        return _transposed(
+            builder, [_shuffled(builder, chunks[i], chunks[i + _CHUNK], list(range(LANES))) for i in range(_CHUNK)]
+        )
     numbers = [builder.load(cell) for cell in cells]
     column = ir.Constant(ir.VectorType(numbers[0].type, LANES), None)
     for lane, number in enumerate(numbers):

@@ -1,9 +1,17 @@
 """Give the memory under parts of large arrays back to the system."""
 
+import ctypes
 import mmap
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+
+
+def trim_heap() -> None:
+    """What has been freed within it."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def release(stretch: np.ndarray) -> None:

@@ -1,6 +1,5 @@
 """The memory that this process has taken."""
 
-import ctypes
 import gc
 import re
 import resource
@@ -10,6 +9,8 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from rrtdm_cli.machine.pages import trim_heap
+
 _WORTH_COLLECTING_MB = 50
 _peak_after_collecting = 0.0
 
@@ -17,8 +18,7 @@ _peak_after_collecting = 0.0
 def give_back_memory() -> None:
     """What has been freed, to the system."""
     pa.default_memory_pool().release_unused()
-    with suppress(AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)
+    trim_heap()
 
 
 def reset_peak_memory() -> None:

@@ -21,7 +21,7 @@ from rrtdm_cli.results.genotypes import load_genotypes
 from rrtdm_cli.results.job import Entries, Job
 from rrtdm_cli.results.packed_records import load_datum
 from rrtdm_cli.solvers.definedness import nearly_dependent_effects
-from rrtdm_cli.solvers.footprint import solver_bytes
+from rrtdm_cli.solvers.footprint import solver_bytes, starts_in_single
 
 
 def equation_settings(job: Job) -> Entries:
@@ -81,7 +81,9 @@ def load_equations(job: Job, ranks: Ranks = ALONE, genomic: bool = True) -> Equa
             f"{job.config.file}: models.{job.name}.effects.{effect}.basis: its terms are too nearly dependent to be "
             "solved exactly; centre the covariates, or use fewer terms or a Legendre basis"
         )
-    require_model_memory(job, sum(on_this_machine(ranks, solver_bytes(equations))))
+    require_model_memory(
+        job, sum(on_this_machine(ranks, solver_bytes(equations, starts_in_single(datum, job.config.solver))))
+    )
     return equations
 
 

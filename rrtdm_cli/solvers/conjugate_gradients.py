@@ -88,6 +88,7 @@ def iterate(
     after_round: Callable[[Iteration], None] | None = None,
     equations: int | None = None,
     judge: Callable[[np.ndarray, float], float] | None = None,
+    before_widening: Callable[[], None] | None = None,
 ) -> Fit:
     """The stop must hold for the residual as recomputed from the records, not only for the one carried along.
 
@@ -124,6 +125,8 @@ def iterate(
             vectors.scale_and_add(state.direction, memory, work)
             curvature = system.multiply(state.direction, work)
         if state.is_single and not 0 < curvature < np.inf:
+            if before_widening:
+                before_widening()
             del work
             state.widen()
             work, recomputed = np.empty_like(state.x), True

@@ -21,16 +21,22 @@ def starts_in_single(datum: Datum, solver: Solver) -> bool:
     return datum.large and solver.method == "pcg" and solver.tolerance is None
 
 
-def solver_bytes(equations: Equations) -> int:
+def solver_bytes(equations: Equations, single: bool = False) -> int:
     genomic = genomic_bytes(equations.genomic, equations.design.genetic.size) if equations.genomic else 0
-    return pedigree_model_bytes(equations.design, equations.datum) + genomic
+    return pedigree_model_bytes(equations.design, equations.datum, single) + genomic
 
 
-def pedigree_model_bytes(design: Design, datum: Datum) -> int:
-    sizes, families = design.sizes, datum.families
-    arrays = [*vars(datum.records).values(), *vars(families).values()]
-    mapped = sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
-    doubles = _VECTORS * design.length + absorption_entries(datum.records, sizes)
+def widening_bytes(design: Design, datum: Datum) -> int:
+    """What the vectors and the absorption take in single precision, and so take once more in double."""
+    return 4 * (_VECTORS * design.length + absorption_entries(datum.records, design.sizes))
+
+
+def pedigree_model_bytes(design: Design, datum: Datum, single: bool = False) -> int:
+    sizes, families, records = design.sizes, datum.families, datum.records
+    # The batches take about what the arrays do that they are made of, and two parts' values are read at a time.
+    arrays = [*records.walk, *(array for array in vars(families).values() if isinstance(array, np.ndarray))]
+    mapped = sum(array.nbytes for array in arrays) + 2 * records.values.nbytes // len(records.parts)
+    doubles = widening_bytes(design, datum) // (8 if single else 4)
     doubles += sum(3 * len(copies) * sizes.traits * sizes.terms for copies in datum.run_effects.values())
     doubles += sum(3 * len(copies) * sizes.traits for copies in datum.record_effects.values())
     doubles += sum(block.levels * (block.size**2 + 3) for block in design.blocks)
@@ -39,7 +45,7 @@ def pedigree_model_bytes(design: Design, datum: Datum) -> int:
         2
         * sum(min(block.levels, most_sums(block.size)) * block.size for block in (design.genetic, *design.blocks)) ** 2
     )
-    sweep = 4 * len(families) * sizes.genetic * (sizes.genetic + 1) // 2
+    sweep = (1 if single else 4) * len(families) * sizes.genetic * (sizes.genetic + 1) // 2
     return int(mapped + 8 * doubles + sweep + _COMPILER)
 
 

@@ -36,11 +36,12 @@ class RecordSystem:
     def start(self, x: np.ndarray, correct_trends: Callable[[np.ndarray, np.ndarray], None] | None) -> Iteration:
         """From 0, the records' means are most of the residual. Taking them out first saves a tenth of the rounds."""
         state = Iteration.start(self, x)
-        if state.is_single:
-            state.remainder = np.zeros(len(x) - self._equations.design.related.stop, x.dtype)
         if correct_trends:
             correct_trends(state.r, x)
             self.residual(x, state.r)
+        if state.is_single:
+            state.remainder = np.zeros(len(x) - self._equations.design.related.stop, x.dtype)
+            self._equations.single_triangles()  # now, while the other vectors take no memory
         return state
 
     def relative_residual(self, r: np.ndarray) -> float:

@@ -99,7 +99,7 @@ def _solve(ranks: Ranks, job: Job, folder: Path) -> Entries:
 
     give_back_memory()
     write_solutions(job, folder, equations, fit.x)
-    memory = int(ranks.sum(solver_bytes(equations)))
+    memory = int(ranks.sum(solver_bytes(equations, fit.x.dtype == np.float32)))
     if ranks.rank:
         return {}
     if job.model.herd_variance:

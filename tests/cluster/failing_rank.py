@@ -21,6 +21,10 @@ def fail(rank, how):
         offer(self, state)
 
     Checkpoints.offer = offer
+    if os.environ.get("IN_SINGLE_PRECISION"):
+        from rrtdm_cli.stages.solving import rounds
+
+        rounds.starts_in_single = lambda *_: True
 
 
 if __name__ == "__main__":

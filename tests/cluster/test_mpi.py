@@ -88,6 +88,14 @@ def test_herds_that_were_found_from_the_data_are_divided(rrtdm, tmp_path):
     assert np.all(np.abs(values - breeding_values(file)).max(axis=0) < 0.002 * values.std(axis=0))
 
 
+def test_single_precision_passes_between_numbers_of_ranks(tmp_path):
+    file, single = (case := maternal_case()).write(tmp_path), os.environ | {"IN_SINGLE_PRECISION": "1"}
+    mpi(3, 1, "SIGTERM", "run", file, program=FAILING, status=143, environment=single)
+    assert "checkpoint of round 3" in mpi(2, 9, "SIGTERM", "solve", file, program=FAILING, environment=single)
+    assert_solved(file, case)
+    assert results.manifest(file)["precision"] == "single"
+
+
 def test_checkpoints_and_starts_pass_between_numbers_of_ranks(rrtdm, tmp_path):
     file = (case := maternal_case()).write(tmp_path / "first")
     assert mpi(3, 1, "SIGTERM", "run", file, program=FAILING, status=143).count("error:") == 1

@@ -5,9 +5,10 @@ import pytest
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from rrtdm_cli.equations.diagonal import diagonal_blocks, genetic_information
+from rrtdm_cli.equations.diagonal import diagonal_blocks, genetic_information, nested_blocks
 from rrtdm_cli.equations.orthonormal_curves import has_curves, orthonormal_curves
 from rrtdm_cli.equations.projection import project
+from rrtdm_cli.equations.record_rows import RecordRows
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.machine.memory import MemoryGuard
 from rrtdm_cli.solvers.preconditioner.herd_factors import herd_blocks, herd_equations
@@ -55,20 +56,51 @@ def test_projection_on_any_sums(twins):
     assert_close(project(equations, sums), w.T @ c @ w)
 
 
+def test_single_precision_takes_the_same_product_and_an_exact_residual(twins):
+    equations, c, b = twins
+    x, out = np.random.default_rng(1).normal(size=len(b)).astype(np.float32), np.full(len(b), np.nan, np.float32)
+    assert equations.multiply(x, out) == pytest.approx(x @ c @ x, rel=1e-5)
+    assert_close(out, c @ x, 1e-5)
+    equations.residual(x, out)
+    assert_close(out, b - c @ x, 3e-7)
+
+
+def stretch_blocks(equations, block, sum_of_level):
+    """Σ X′MX over the stretches of each cow's records that stay in one sum, and in one parity if the effect does."""
+    records, absorbed = equations.datum.records, equations.structure.absorbed
+    blocks = np.zeros((sum_of_level.max() + 1, block.size, block.size))
+    for part in records.parts:
+        first, last = records.cows_of(part)
+        starts = records.run_record[records.cow_run[first : last + 1]] - records.records_of(part).start
+        for chosen in map(np.arange, starts[:-1], starts[1:]):
+            rows, count = RecordRows(equations, part, chosen), len(chosen) * equations.structure.traits
+            z = sum((rows.dense(name).reshape(count, -1) for name in absorbed), np.zeros((count, 1)))
+            m = np.linalg.inv(np.eye(count) + z @ z.T)
+            parity = records.class_parity[records.cell[records.records_of(part)][chosen, 1]]
+            for effect in block.effects:
+                place = np.append(sum_of_level, -1)[rows.levels(effect)]
+                keys = [place, np.minimum(parity, equations.structure.parities_of(effect) - 1)]
+                stretch = np.cumsum(np.diff(keys, prepend=-2).any(axis=0))
+                for number in np.unique(stretch[place >= 0]):
+                    x = (rows.dense(effect) * (stretch == number)[:, None, None]).reshape(count, -1)
+                    blocks[place[stretch == number][0]] += x.T @ m @ x
+    return blocks + (block.type == "random") * np.bincount(sum_of_level)[:, None, None] * np.eye(block.size)
+
+
 def test_diagonal_blocks_of_levels_and_of_sums(twins):
     equations, c, _ = twins
-    whole = [b for b in equations.design.blocks if len(b.effects) == equations.structure.parities_of(b.effects[0]) == 1]
-    if not whole:
-        pytest.skip("blocks by parity or of correlated effects leave terms out by design")
-    for block in whole:
-        own = c[block.start : block.stop, block.start : block.stop].reshape((block.levels, block.size) * 2)
-        assert_close(diagonal_blocks(equations, block), np.einsum("lilj->lij", own))
-        sums = np.arange(block.levels, dtype=np.int32) // 2
-        members = np.eye(sums.max() + 1)[sums]
-        assert_close(diagonal_blocks(equations, block, sums), np.einsum("ls,limj,ms->sij", members, own, members))
+    for block in equations.design.blocks:
+        sums = [np.arange(block.levels, dtype=np.int32) // size for size in (1, 2, 6)]
+        for found, sum_of_level in zip(nested_blocks(equations, block, sums[1:]), sums, strict=True):
+            assert_close(found, stretch_blocks(equations, block, sum_of_level))
+        if len(block.effects) == equations.structure.parities_of(block.effects[0]) == 1:
+            own = c[block.start : block.stop, block.start : block.stop].reshape((block.levels, block.size) * 2)
+            ratios = np.einsum("lii->l", diagonal_blocks(equations, block)) / np.einsum("lili->l", own)
+            assert np.all((ratios > 0.8) & (ratios < 3))
 
 
-def test_the_sweep_is_its_block_factorisation(twins):
+@pytest.mark.parametrize(("dtype", "tolerance"), [(float, 1e-5), (np.float32, 0.03)], ids=["double", "rough"])
+def test_the_sweep_is_its_block_factorisation(twins, dtype, tolerance):
     equations, c, _ = twins
     families, size, d = equations.datum.families, equations.design.genetic.size, equations.prior.precision
     information, identity = genetic_information(equations), np.eye(size)
@@ -89,17 +121,18 @@ def test_the_sweep_is_its_block_factorisation(twins):
 
     generator, cohort = np.random.default_rng(2), np.arange(len(psi), dtype=np.int32) % 2
     r, corrections, z = (
-        generator.normal(size=psi.shape[:2]),
+        generator.normal(size=psi.shape[:2]).astype(dtype),
         generator.normal(size=(2, size)),
-        np.full(psi.shape[:2], np.nan),
+        np.full(psi.shape[:2], np.nan, dtype),
     )
     wanted = (gather.T @ block_diag(*inverses) @ gather @ r.ravel()).reshape(r.shape)
-    sweep = Sweep(equations.prior, information, cohort)
+    sweep = Sweep(equations.prior, information, cohort, rough=dtype is np.float32)
     energy, sums = sweep.up(r, z)
     assert sweep.down(z, corrections) == pytest.approx(np.linalg.norm(z, axis=1).max())
-    assert_close(z, wanted + corrections[cohort], 1e-5)
+    assert_close(z, wanted + corrections[cohort], tolerance)
     assert_close(sums, np.eye(2)[cohort].T @ r)
-    assert energy == pytest.approx(np.sum(r * wanted), rel=1e-5)
+    assert energy == pytest.approx(np.sum(r * wanted), rel=tolerance)
+    assert energy == pytest.approx(np.sum(r * (z - corrections[cohort])), rel=1e-5)
 
 
 def test_the_equations_within_herds(twins):

@@ -1,5 +1,7 @@
 """Make the process behave the same whatever shell or scheduler started it."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -13,6 +15,9 @@ def prepare_process() -> None:
         print(f"error: {UNSUPPORTED_SYSTEM}", file=sys.stderr)
         sys.exit(InputError.exit_status)
     hold_blas_to_one_thread()
+    # The libraries' objects are no garbage. Going over them at each import and at the end only takes time.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     # Names in the parameter file must mean the same files in every locale, and only a new start can change that.
     if sys.getfilesystemencoding() != "utf-8":
         os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])

@@ -9,7 +9,7 @@ from rrtdm_cli.equations.diagonal import genetic_information, nested_blocks
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.orthonormal_curves import has_curves
 from rrtdm_cli.equations.packed import release_set_up
-from rrtdm_cli.machine.process_memory import give_back_memory
+from rrtdm_cli.machine.pages import trim_heap
 from rrtdm_cli.solvers.inverses import pseudo_inverses, times_blocks
 from rrtdm_cli.solvers.preconditioner.ancestry_correction import AncestryCorrection
 from rrtdm_cli.solvers.preconditioner.coarse_space import Coarse
@@ -44,13 +44,13 @@ class Preconditioner:
         self._sweep = Sweep(equations.prior.pedigree, information, self._cohort, left_out, rough=single)
         information = left_out.take(information) if left_out else information[:0].copy()
         self._ancestry = AncestryCorrection(genomic, information) if genomic else None
-        give_back_memory()
+        trim_heap()
         equations.keep_triangles()
         curved, steps = with_curves(equations)
         self._coarse = Coarse(curved, steps, equations.design.blocks, self._cohort)
         self._levels = _Levels(equations, curved, steps, herd_factors, self._coarse.covered)
         release_set_up(datum)
-        give_back_memory()
+        trim_heap()
 
     def apply(self, r: np.ndarray, z: np.ndarray) -> tuple[float, float]:
         """z = M⁻¹r. Returns r′z, and the greatest length of an animal's z.
@@ -141,7 +141,9 @@ class _Diagonals:
             ShortCurves(equations, block, blocks[0]) if with_short and has_curves(equations, block) else None
         )
         self._steps: list[Sums] = []  # each sums the rows of the one before
-        for finer, coarser, of_finer in zip([slice(None), *sums], sums, blocks, strict=False):
+        for finer, coarser, of_finer in zip(
+            [np.arange(block.levels, dtype=np.int32), *sums], sums, blocks, strict=False
+        ):
             step = np.empty(len(of_finer), np.int32)
             step[finer] = coarser
             self._steps.append(Sums(step, block.size))

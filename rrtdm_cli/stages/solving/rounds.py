@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -17,8 +18,9 @@ from rrtdm_cli.machine.process_memory import give_back_memory
 from rrtdm_cli.model.suggestions import suggest
 from rrtdm_cli.progress import log, progress
 from rrtdm_cli.results.job import Entries, Job
+from rrtdm_cli.results.model_equations import require_model_memory
 from rrtdm_cli.solvers.conjugate_gradients import Fit, Iteration, iterate
-from rrtdm_cli.solvers.footprint import starts_in_single
+from rrtdm_cli.solvers.footprint import starts_in_single, widening_bytes
 from rrtdm_cli.solvers.preconditioner.ladder import RUNGS, Ladder
 from rrtdm_cli.solvers.preconditioner.usual import Preconditioner
 from rrtdm_cli.solvers.stationary.relaxation import Relaxation, Scheme, relax
@@ -71,6 +73,7 @@ def conjugate_gradients(job: Job, equations: Equations, inherited: Inherited | N
     ladder = Ladder(equations, "max_rounds" not in solver.model_fields_set, allowance, single)
     state, seconds = checkpoints.load(Iteration), 0.0
     starts = [] if state else [load_start(job, equations, np.float32 if single else float)]
+    widening = partial(_before_widening, job, equations)
     rung = state.history[-1].rung if state else inherited.rung if inherited else 0
     if ladder.reaches(rung):
         _climb(job, ladder, rung)
@@ -80,6 +83,7 @@ def conjugate_gradients(job: Job, equations: Equations, inherited: Inherited | N
             _climb(job, ladder)
             continue
         if state and ladder.rung and state.is_single:
+            widening()
             state.widen()
         x = state.x if state else starts.pop()
         x = x.astype(float, copy=False) if ladder.rung else x
@@ -96,7 +100,7 @@ def conjugate_gradients(job: Job, equations: Equations, inherited: Inherited | N
         give_back_memory()
         began = time.perf_counter()
         with _watching(job, checkpoints, len(state.history)) as after_round:
-            fit = iterate(system, state, stop, after_round, equations.whole_length)
+            fit = iterate(system, state, stop, after_round, equations.whole_length, before_widening=widening)
         seconds += time.perf_counter() - began
         if not fit.stalled:
             break
@@ -133,6 +137,11 @@ def _known_flattest(check: Witness | None, inherited: Inherited | None, from_zer
     if check and check.fit.rounds:
         known += [check.flattest] if from_zero else [check.flattest, check.fit.flattest]
     return min(known, default=None)
+
+
+def _before_widening(job: Job, equations: Equations) -> None:
+    log.info("solve %s: the rounds go on in double precision", job.name)
+    require_model_memory(job, widening_bytes(equations.design, equations.datum))
 
 
 def _climb(job: Job, ladder: Ladder, rung: int | None = None) -> None:
