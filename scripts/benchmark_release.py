@@ -26,9 +26,8 @@ def compare(cows: int) -> None:
     for command in ("run", "solve"):
         for name, (source, output) in _versions(file).items():
             seconds[name] = rrtdm(command, file, "--force", "--output", output, source=source)
-        print(
-            f"{cows:,} cows, `{command}`: {seconds['0.1.0']:.1f} s, now {seconds['now']:.1f} s: ×{seconds['0.1.0'] / seconds['now']:.2f}"
-        )
+        then, now = seconds.values()
+        print(f"{cows:,} cows, `{command}`: {then:.1f} s, now {now:.1f} s: ×{then / now:.2f}")
         for stage in [*STAGES, "export/lists"] if command == "run" else ["solve/milk"]:
             if stage != "genotypes":
                 both = [_figures(output, stage) for _, output in _versions(file).values()]

@@ -1,12 +1,11 @@
 """Where compiled kernels are kept."""
 
 import functools
-import gc
 import hashlib
 import os
 import pickle
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -46,21 +45,6 @@ class KernelFiles:
 @functools.cache
 def _say_compiling() -> None:
     log.info("compiling numerical code, which takes up to a few minutes after an install; later runs reuse it")
-
-
-def without_collecting(compile_kernel: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Compiling and loading make millions of small objects, which the garbage collector would go over again and again."""
-
-    def compile_quickly(signature: Any) -> Any:
-        was_enabled = gc.isenabled()
-        gc.disable()
-        try:
-            return compile_kernel(signature)
-        finally:
-            if was_enabled:
-                gc.enable()
-
-    return compile_quickly
 
 
 def cache_folder() -> Path | None:

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba.core import cgutils, codegen, types
 from numba.extending import intrinsic
 
-from rrtdm_cli.kernels.cache import KernelFiles, cache_folder, without_collecting
+from rrtdm_cli.kernels.cache import KernelFiles, cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,7 +32,6 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "rea
 
 
 def _cached(dispatcher: Any) -> Any:
-    dispatcher.compile = without_collecting(dispatcher.compile)
     if _folder is not None and not numba.config.DISABLE_JIT:
         dispatcher.enable_caching()
         dispatcher._cache._cache_file = KernelFiles(dispatcher._cache._cache_file)

@@ -15,7 +15,7 @@ def prepare_process() -> None:
         print(f"error: {UNSUPPORTED_SYSTEM}", file=sys.stderr)
         sys.exit(InputError.exit_status)
     hold_blas_to_one_thread()
-    # The libraries' objects are no garbage. Going over them at each import and at the end only takes time.
+    # The libraries' objects are no garbage. Going over them while importing, compiling and ending only takes time.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     # Names in the parameter file must mean the same files in every locale, and only a new start can change that.
