@@ -95,8 +95,9 @@ def test_the_ancestry_multiplies_as_the_relationships_do(seed, nodes):
 @given(st.integers(0, 999), st.floats(0.01, 1))
 def test_the_polygenic_fit_leaves_what_generalised_least_squares_do(seed, share):
     rng, ancestry, a = random_ancestry(seed, 60)
-    weights, x = rng.lognormal(size=len(a)), rng.normal(size=(len(a), 20)).astype(np.float32)
+    weights, x = rng.lognormal(size=len(a)), rng.normal(size=(len(a), 24)).astype(np.float32)
     left = np.linalg.solve(share * a + np.diag(1 / weights), x)
-    responses, information = PolygenicFit(ancestry.parents, ancestry.precision / share, weights)(x)
+    room = np.full((4, *x.shape), np.nan, np.float32)
+    responses, information = PolygenicFit(ancestry.parents, ancestry.precision / share, weights)(x, room)
     assert np.linalg.norm(information - x.T @ left) < 0.005 * np.linalg.norm(information)
     assert weights @ np.sum((responses - left / weights[:, None]) ** 2, axis=1) < 0.005 * np.trace(information)

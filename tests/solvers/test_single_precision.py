@@ -28,21 +28,24 @@ def solve(rrtdm, file, *options, status=0):
 @pytest.mark.parametrize("seed", range(100, 108))
 def test_the_whole_model_language_keeps_the_promise(rrtdm, tmp_path, seed):
     solve(rrtdm, file := (case := random_case(seed)).write(tmp_path))
-    assert results.worst_genetic_error(dense := DenseModel(case), results.solution(file, dense)) < 0.001
+    dense = DenseModel(case)
+    assert results.worst_genetic_error(dense, results.solution(file, dense)) < 0.001
     assert results.manifest(file)["precision"] == "single"
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_hard_models_keep_the_promise(rrtdm, tmp_path, seed):
     solve(rrtdm, file := (case := hard_case(seed)).write(tmp_path))
-    assert worst_error(dense := DenseModel(case), results.solution(file, dense)) < 0.001
+    dense = DenseModel(case)
+    assert worst_error(dense, results.solution(file, dense)) < 0.001
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_genotypes_keep_the_promise(rrtdm, tmp_path, seed):
     case, file, calls = genotyped_case(seed, tmp_path, 0.5)
     solve(rrtdm, file)
-    assert results.worst_genetic_error(dense := GenotypedModel(case, calls), results.solution(file, dense)) < 0.001
+    dense = GenotypedModel(case, calls)
+    assert results.worst_genetic_error(dense, results.solution(file, dense)) < 0.001
     assert results.manifest(file)["precision"] == "single"
 
 
