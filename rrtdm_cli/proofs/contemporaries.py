@@ -8,9 +8,10 @@ from scipy.linalg import block_diag
 
 from rrtdm_cli.equations.diagonal import diagonal_blocks
 from rrtdm_cli.equations.operator import Equations
-from rrtdm_cli.equations.packed import Walk
+from rrtdm_cli.equations.packed import Datum, Packed, Walk
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.jit import hot_kernel, scratch
+from rrtdm_cli.machine.pages import release
 from rrtdm_cli.solvers.inverses import pseudo_inverses
 
 
@@ -23,6 +24,21 @@ class _Levels(NamedTuple):
     first_copy: int
 
 
+def _levels_of(datum: Datum, effect: str, part: int) -> _Levels:
+    by_run, first_copy = (
+        effect in datum.run_effects,
+        datum.rows(effect).start + datum.copies(effect).of_part(part).start,
+    )
+    table = datum.records.run_copy if by_run else datum.records.record_copy
+    return _Levels(table, datum.column(effect), by_run, int(first_copy))
+
+
+def release_records(records: Packed, part: int) -> None:
+    """Let a part's mapped records leave resident memory, once a pass is done with them."""
+    for table in (records.cell, records.record_copy):
+        release(table[records.records_of(part)])
+
+
 def group_inverses(equations: Equations, effect: str) -> np.ndarray:
     """H⁺ of each level, with nothing absorbed, on the level's unknowns."""
     return pseudo_inverses(diagonal_blocks(equations, equations.design.block_of(effect), absorb=False))
@@ -30,11 +46,17 @@ def group_inverses(equations: Equations, effect: str) -> np.ndarray:
 
 def has_contemporary(equations: Equations, effect: str) -> np.ndarray:
     """For each level, whether it holds records of more than one cow; and last, true for records with no level."""
-    datum = equations.datum
-    only_cow = np.full(equations.design.block_of(effect).levels + 1, -1, np.int32)
-    for part, levels in enumerate(threads.stream(lambda part: datum.record_levels(effect, part), datum.records.parts)):
-        first, last = datum.records.cows_of(part)
-        _note_cows(levels, datum.records.run_record[datum.records.cow_run[first : last + 1]], first, only_cow)
+    datum, records, copies = equations.datum, equations.datum.records, equations.datum.copies(effect)
+    of_copy, only_cow = (
+        np.full(count, -1, np.int32) for count in (len(copies), equations.design.block_of(effect).levels + 1)
+    )
+
+    def of_part(part: int) -> None:
+        _note_cows(*records.cows_of(part), records.walk, _levels_of(datum, effect, part), of_copy[copies.of_part(part)])
+        release_records(records, part)
+
+    threads.each(of_part, records.parts)
+    _join_copies(copies.level, of_copy, only_cow)
     only_cow[-1] = -2
     return only_cow == -2
 
@@ -139,20 +161,18 @@ def _taken_up(equations: Equations, fit: Callable[[np.ndarray], np.ndarray]) -> 
 
 def _add_mates(equations: Equations, effect: str, noise: np.ndarray) -> None:
     datum, records = equations.datum, equations.datum.records
-    by_run, copies = effect in datum.run_effects, datum.copies(effect)
-
-    def levels(part: int) -> _Levels:
-        first_copy = int(datum.rows(effect).start + copies.of_part(part).start)
-        return _Levels(records.run_copy if by_run else records.record_copy, datum.column(effect), by_run, first_copy)
+    copies = datum.copies(effect)
 
     def count(part: int) -> np.ndarray:
         counts = np.zeros((len(copies.level[copies.of_part(part)]), 2), np.int32)
-        _count(*records.cows_of(part), records.walk, levels(part), counts)
+        _count(*records.cows_of(part), records.walk, _levels_of(datum, effect, part), counts)
+        release_records(records, part)
         return counts
 
     totals = np.zeros((equations.design.block_of(effect).levels + 1, 2), np.int32)
     for part, counts in enumerate(threads.stream(count, records.parts)):
-        np.add.at(totals, copies.level[copies.of_part(part)], counts)
+        for total, column in zip(totals.T, counts.T, strict=True):
+            np.add.at(total, copies.level[copies.of_part(part)], column)  # far faster than for whole rows
     totals[-1] = 2**30  # records without a level have nothing to share
 
     # The mates' residuals count too. Liu's B has those in the contemporary group already.
@@ -163,18 +183,29 @@ def _add_mates(equations: Equations, effect: str, noise: np.ndarray) -> None:
 
     def of_part(part: int) -> None:
         everyone = totals.take(copies.level[copies.of_part(part)], 0)
-        _meet(*records.cows_of(part), records.walk, levels(part), everyone, prior, scale, noise)
+        _meet(*records.cows_of(part), records.walk, _levels_of(datum, effect, part), everyone, prior, scale, noise)
+        release_records(records, part)
 
     threads.each(of_part, records.parts)
 
 
 @hot_kernel
-def _note_cows(levels: np.ndarray, cow_record: np.ndarray, first_cow: int, only_cow: np.ndarray) -> None:
-    """-1 until a level has a cow, then that cow, and -2 once it has another."""
-    for cow in range(len(cow_record) - 1):
-        for record in range(cow_record[cow] - cow_record[0], cow_record[cow + 1] - cow_record[0]):
-            known = only_cow[levels[record]]
-            only_cow[levels[record]] = first_cow + cow if known == -1 or known == first_cow + cow else -2
+def _note_cows(first: int, last: int, walk: Walk, levels: _Levels, only_cow: np.ndarray) -> None:
+    """-1 until a copy has a cow, then that cow, and -2 once it has another."""
+    for cow in range(first, last):
+        runs = walk.cow_run[cow], walk.cow_run[cow + 1]
+        start, stop = runs if levels.by_run else (walk.run_record[runs[0]], walk.run_record[runs[1]])
+        for row in range(start, stop):
+            copy = np.uint32(levels.table[np.uint64(row), levels.column] - levels.first_copy)
+            only_cow[copy] = cow if only_cow[copy] == -1 or only_cow[copy] == cow else -2
+
+
+@hot_kernel
+def _join_copies(level: np.ndarray, of_copy: np.ndarray, only_cow: np.ndarray) -> None:
+    for copy in range(len(level)):
+        cow, known = of_copy[copy], only_cow[level[copy]]
+        if cow != -1:
+            only_cow[level[copy]] = cow if known == -1 or known == cow else -2
 
 
 @hot_kernel

@@ -14,18 +14,21 @@ import numpy as np
 from rrtdm_cli.equations.genetic_prior import plain_pedigree
 from rrtdm_cli.equations.operator import Equations, flat_loading
 from rrtdm_cli.equations.packed import Tables
-from rrtdm_cli.kernels.blocks import (
-    clear,
-    clear_matrix,
-    inverse_root,
-    multiply,
-    multiply_transposed,
-    semidefinite_root,
-    symmetric,
-    triangle,
+from rrtdm_cli.kernels.blocks import clear, clear_matrix, inverse_root, semidefinite_root, symmetric, triangle
+from rrtdm_cli.kernels.jit import (
+    Sizes,
+    hot_kernel,
+    inline,
+    scratch,
+    scratch_matrix,
+    scratch_numbers,
+    settle,
+    shaped,
+    sized,
 )
-from rrtdm_cli.kernels.jit import Sizes, hot_kernel, inline, scratch, scratch_matrix, settle, shaped, sized
-from rrtdm_cli.proofs.contemporaries import has_contemporary
+from rrtdm_cli.kernels.lanes import LANES, add_to, gather, lane_scratch, rows, rows_or, spare_rows
+from rrtdm_cli.kernels.private_copies import renumber
+from rrtdm_cli.proofs.contemporaries import has_contemporary, release_records
 
 
 @dataclass(frozen=True)
@@ -93,16 +96,17 @@ def yield_deviations(equations: Equations, x: np.ndarray, effect: str) -> tuple[
     def take(part: int, weighted: np.ndarray) -> None:
         first, last = records.cows_of(part)
         used = np.ones(len(weighted), bool) if compared is None else compared[datum.record_levels(str(group), part)]
-        sires, row = np.unique(sire[first:last], return_inverse=True)
+        sires, row = renumber(sire[first:last], families.core)
         sums = np.zeros((len(sires), size * (size + 3) // 2))
         own, found = _Part(records.point_time, weighted, used, row), _Found(deviations, tests, last_time, sums)
         deviate(first, last, tables, own, genes, found)
-        shares[part] = sires, sums, int(np.sum(~used))
+        shares[part] = sires, sums, len(used) - int(np.count_nonzero(used))
+        release_records(records, part)
 
-    equations.residual(x, np.empty_like(x), take=take)
+    equations.varied(absorbing="by_part").residual(x, np.empty_like(x), take=take)
 
     sire[~tests.any(axis=(1, 2))] = -1
-    nodes = np.unique(sire[sire >= 0])
+    nodes = np.flatnonzero(np.bincount(sire + 1)[1:]).astype(np.int32)
     row_of_node = np.full(families.core + 1, -1, np.int32)
     row_of_node[nodes] = np.arange(len(nodes))
     totals, left_out = np.zeros((len(nodes) + 1, size * (size + 3) // 2)), 0
@@ -188,16 +192,64 @@ def _solve_estimable(weights: np.ndarray, sums: np.ndarray, estimable: np.ndarra
                 out[bull, i] = np.nan
 
 
+@hot_kernel
+def _add_to_sires(found: np.ndarray, loading: np.ndarray, width: int, sire_row: np.ndarray, sums: np.ndarray) -> None:
+    """For eight cows. With G = LL′ and F′F = (dI + L′SL)⁻¹, (I + δSG)⁻¹ = I − (FL′S)′FL′.
+
+    A row of `found` has S, one parity's block below another's, then u − ½S·dam, and d. A sire's `sums` are ξ, and then
+    B's triangle.
+    """
+    (size, unknowns), lanes = loading.shape, scratch_numbers(LANES)
+    given, shares = lane_scratch(found, (found.shape[1],)), lane_scratch(found, (sums.shape[1],))
+    inner, root = lane_scratch(found, (unknowns, unknowns)), lane_scratch(found, (unknowns, unknowns))
+    loaded, unwanted = lane_scratch(found, (size + 1, unknowns)), spare_rows(sums, sums.shape[1])
+    for lane in range(LANES):
+        lanes[lane] = min(lane, len(sire_row) - 1)
+    gather(rows(found, lanes), len(given), given)
+    u, d = given[size * width :], given[len(given) - 1]
+    for i in range(size + 1):  # SL, and u′L below it
+        row, factors = (
+            (u[:size], loading) if i == size else (given[i * width : (i + 1) * width], loading[i - i % width :])
+        )
+        for j in range(unknowns):
+            total = 0.0
+            for m in range(len(row)):
+                total += row[m] * factors[m, j]
+            loaded[i, j] = total
+    for i in range(unknowns):
+        for j in range(i + 1):
+            total = 0.0
+            for m in range(size):
+                total += loading[m, i] * loaded[m, j]
+            inner[i, j] = inner[j, i] = total
+        inner[i, i] += d
+    inverse_root(inner, unknowns, 0.5, root)
+    for i in range(size + 1):
+        for j in range(unknowns - 1, -1, -1):
+            total = 0.0
+            for m in range(j + 1):
+                total += root[j, m] * loaded[i, m]
+            loaded[i, j] = total
+        first = i - i % width
+        for j in range(min(i + 1, size)):
+            total = 0.0
+            for m in range(unknowns):
+                total += loaded[i, m] * loaded[j, m]
+            if i == size:
+                shares[j] = 0.5 * (u[j] - total)
+            else:
+                shares[size + triangle(i) + j] = 0.25 * ((given[i * width + j - first] if j >= first else 0.0) - total)
+    for lane in range(LANES):
+        lanes[lane] = sire_row[lane] if lane < len(sire_row) else -1
+    add_to(rows_or(sums, lanes, unwanted), len(shares), shares)
+
+
 @sized
 def _deviation_kernel(known: Sizes) -> Callable[..., None]:
     def deviate(
         sizes: Sizes, first_cow: int, last_cow: int, tables: Tables, part: _Part, genes: _Genes, out: _Found
     ) -> None:
-        """`weighted` is R⁻¹ times the residuals, so u = Z′·weighted + S·her own.
-
-        A sire's `sums` are ξ, and then B's triangle.
-        With G = LL′ and F′F = (dI + L′SL)⁻¹, (I + δSG)⁻¹ = I − (FL′S)′FL′.
-        """
+        """`weighted` is R⁻¹ times the residuals, so u = Z′·weighted + S·her own."""
         walk, values, precision = tables
         times, weighted, used, sire_row = part
         loading, genetic, parents, mendelian = genes
@@ -205,20 +257,14 @@ def _deviation_kernel(known: Sizes) -> Callable[..., None]:
         traits, parities, terms, unknowns = settle(known, sizes)
         width = traits * terms
         size = parities * width
-        s, s_l, l_s = scratch_matrix(size, size), scratch_matrix(size, unknowns), scratch_matrix(unknowns, size)
-        inner, root, half = (
-            scratch_matrix(unknowns, unknowns),
-            scratch_matrix(unknowns, unknowns),
-            scratch_matrix(unknowns, size),
-        )
-        lost, run_s, block = scratch_matrix(size, size), scratch_matrix(width, width), scratch_matrix(width, width)
-        u, own, dam, run_u, scale = scratch(size), scratch(size), scratch(size), scratch(width), scratch(width)
-        l_u, f_u = scratch(unknowns), scratch(unknowns)
+        s, run_s, block = scratch_matrix(size, width), scratch_matrix(width, width), scratch_matrix(width, width)
+        u, run_u, scale, own, dam = scratch(size), scratch(width), scratch(width), scratch(width), scratch(width)
+        found = scratch_matrix(LANES, size * width + size + 1)
         cell, values, precision = shaped(walk.cell, (2,)), shaped(values, (terms,)), shaped(precision, (traits, traits))
         loading, weighted = shaped(loading, (unknowns,)), shaped(weighted, (traits,))
         origin = walk.run_record[walk.cow_run[first_cow]]
         for cow in range(first_cow, last_cow):
-            clear_matrix(s, size, size)
+            clear_matrix(s, size, width)
             clear(u, size)
             for run in range(walk.cow_run[cow], walk.cow_run[cow + 1]):
                 parity = min(int(walk.run_parity[run]), parities - 1)
@@ -239,25 +285,24 @@ def _deviation_kernel(known: Sizes) -> Callable[..., None]:
                 for i in range(width):
                     u[parity * width + i] += run_u[i]
                     for j in range(width):
-                        s[parity * width + i, parity * width + j] += run_s[i, j]
+                        s[parity * width + i, j] += run_s[i, j]
 
-            node = walk.cow_node[cow]
-            mate = parents[node, 1]
-            for i in range(size):
-                own[i] = dam[i] = 0.0
-                for j in range(unknowns):
-                    own[i] += loading[i, j] * genetic[node, j]
-                    dam[i] += loading[i, j] * genetic[max(mate, 0), j] * (mate >= 0)
-            for i in range(size):
-                for j in range(size):
-                    u[i] += s[i, j] * own[j]
-
+            node, place = walk.cow_node[cow], cow - first_cow
+            mate, lane = parents[node, 1], found[place % LANES]
             for parity in range(parities):
                 first = parity * width
                 for i in range(width):
-                    run_u[i], scale[i] = u[first + i], s[first + i, first + i]
+                    own[i] = dam[i] = 0.0
+                    for j in range(unknowns):
+                        own[i] += loading[first + i, j] * genetic[node, j]
+                        dam[i] += loading[first + i, j] * genetic[max(mate, 0), j]
+                for i in range(width):
+                    of_own = of_dam = 0.0
                     for j in range(width):
-                        block[i, j] = s[first + i, first + j]
+                        lane[(first + i) * width + j] = block[i, j] = s[first + i, j]
+                        of_own, of_dam = of_own + block[i, j] * own[j], of_dam + block[i, j] * dam[j]
+                    run_u[i], scale[i] = u[first + i] + of_own, block[i, i]
+                    lane[size * width + first + i] = run_u[i] - (0.5 * of_dam if mate >= 0 else 0.0)
                 semidefinite_root(block, width, scale, run_s)
                 _substitute(run_s, width, run_u)
                 for t in range(traits):
@@ -266,31 +311,8 @@ def _deviation_kernel(known: Sizes) -> Callable[..., None]:
                         estimable &= run_s[i, i] > 0
                     for i in range(t * terms, (t + 1) * terms):
                         deviations[cow, first + i] = run_u[i] if estimable else np.nan
-
-            for i in range(size):
-                for j in range(size):
-                    u[i] -= 0.5 * s[i, j] * dam[j]
-            multiply(s, loading, size, size, unknowns, s_l)
-            multiply_transposed(loading, s_l, unknowns, size, unknowns, inner)
-            for j in range(unknowns):
-                inner[j, j] += 1.0 / mendelian[node]
-                l_u[j] = 0.0
-                for i in range(size):
-                    l_s[j, i] = s_l[i, j]
-                    l_u[j] += loading[i, j] * u[i]
-            inverse_root(inner, unknowns, 0.5, root)
-            multiply(root, l_s, unknowns, unknowns, size, half)
-            multiply_transposed(half, half, size, unknowns, size, lost)
-            for j in range(unknowns):
-                f_u[j] = 0.0
-                for m in range(unknowns):
-                    f_u[j] += root[j, m] * l_u[m]
-                for i in range(size):
-                    u[i] -= half[j, i] * f_u[j]
-            total = sums[sire_row[cow - first_cow]]
-            for i in range(size):
-                total[i] += 0.5 * u[i]
-                for j in range(i + 1):
-                    total[size + triangle(i) + j] += 0.25 * (s[i, j] - lost[i, j])
+            lane[size * width + size] = 1.0 / mendelian[node]
+            if place % LANES == LANES - 1 or cow == last_cow - 1:
+                _add_to_sires(found, loading, width, sire_row[place - place % LANES : place + 1], sums)
 
     return deviate

@@ -7,7 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from rrtdm_cli.equations.operator import Equations, flat_loading
+from rrtdm_cli.equations.packed import release_set_up
 from rrtdm_cli.kernels import threads
+from rrtdm_cli.machine.process_memory import give_back_memory
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.progress import log
 from rrtdm_cli.proofs.daughter_equivalents import daughter_contributions, heritabilities
@@ -48,12 +50,18 @@ def inputs(job: Job) -> Inputs:
 def build(job: Job, folder: Path) -> Entries:
     equations = load_equations(job, genomic=False)  # the solutions are genomic, but a deviation has no prior
     effect = equations.structure.direct[0]
-    cows, bulls = yield_deviations(equations, load_solution(job, equations.design, equations.datum), effect)
+    solution = load_solution(job, equations.design, equations.datum)
+    give_back_memory()
+    cows, bulls = yield_deviations(equations, solution, effect)
+    del solution
     if cows.records_left_out:
         log.info("dyd %s: %s records have no contemporary, and are left out", job.name, f"{cows.records_left_out:,}")
+    equations.release_records()
+    release_set_up(equations.datum)
+    give_back_memory()
     tables = _Tables(job, equations, effect)
-    files = {"cows.parquet": tables.of_cows(cows), "bulls.parquet": tables.of_bulls(cows, bulls)}
-    files["international.parquet"] = tables.international(bulls)
+    write_parquet(folder / "cows.parquet", tables.of_cows(cows))
+    files = {"bulls.parquet": tables.of_bulls(cows, bulls), "international.parquet": tables.international(bulls)}
     threads.each(lambda name: write_parquet(folder / name, files[name]), files)
     return {"counts": {"bulls": len(bulls.nodes), "cows": len(cows.tests), "records_left_out": cows.records_left_out}}
 
@@ -86,7 +94,8 @@ class _Tables:
     def of_cows(self, cows: Cows) -> Iterator[pa.Table]:
         limits, unknown = self._job.config.dyd.publishable, load_unknown_after_own(self._job)
         order, animals = self._in_pedigree_order(self._equations.datum.records.cow_node)
-        for piece in pieces(len(order)):
+
+        def of_piece(piece: slice) -> pa.Table:
             deviations, tests, last_time = (
                 one.take(order[piece], 0) for one in (cows.deviations, cows.tests, cows.last_time)
             )
@@ -95,7 +104,9 @@ class _Tables:
                 publishable &= (tests.min(axis=2) >= limits.tests) & (last_time >= limits.days)
             keys = animals[piece].append_column("records", pa.array(tests.max(axis=2).sum(axis=1)))
             table = self._values(keys, deviations, unknown.take(order[piece], 0)[:, self._chosen])
-            yield self._with_parities(table, {"tests": tests.max(axis=2), "publishable": publishable})
+            return self._with_parities(table, {"tests": tests.max(axis=2), "publishable": publishable})
+
+        return threads.stream(of_piece, pieces(len(order)))
 
     def of_bulls(self, cows: Cows, bulls: Bulls) -> Iterator[pa.Table]:
         limits, count = self._job.config.dyd.official, len(bulls.nodes)
@@ -142,18 +153,19 @@ class _Tables:
         ).any(axis=2)
 
     def _values(self, keys: pa.Table, deviations: np.ndarray, unknown: np.ndarray) -> pa.Table:
-        coefficients = deviations.T[self._places] - self._base[:, None]
-        absent = np.isnan(coefficients)
-        values = self._weights @ np.where(absent, 0, coefficients)
-        values[(self._weights != 0).astype(np.float32) @ absent.astype(np.float32) > 0] = np.nan
-        columns = dict(zip(self._equations.structure.coefficient_names(self._effect), coefficients, strict=True))
-        unknown = np.where(self._functions.any(axis=1), unknown.astype(float), 1)
-        reliabilities, contributions = (
-            np.clip(1 - unknown, 0, 1).T.copy(),
-            daughter_contributions(unknown, self._heritability).T.copy(),
-        )
-        for place, name in enumerate(self._names):
-            columns |= {name: values[place], f"{name}_rel": reliabilities[place], f"{name}_edc": contributions[place]}
+        names = [*self._equations.structure.coefficient_names(self._effect)]
+        names += [name + suffix for name in self._names for suffix in ("", "_rel", "_edc")]
+        numbers, weighed = np.empty((len(names), len(deviations))), (self._weights != 0).astype(np.float32)
+        for first, last in threads.spans(len(deviations), 1 << 12):  # so few that the steps stay in the cache
+            coefficients, of_values = np.split(numbers[:, first:last], [len(self._base)])
+            coefficients[:] = deviations[first:last].T[self._places] - self._base[:, None]
+            absent = np.isnan(coefficients)
+            values = self._weights @ np.where(absent, 0, coefficients)
+            of_values[::3] = np.where(weighed @ absent.astype(np.float32) > 0, np.nan, values)
+            left = np.where(self._functions.any(axis=1), unknown[first:last].astype(float), 1)
+            of_values[1::3] = np.clip(1 - left, 0, 1).T
+            of_values[2::3] = daughter_contributions(left, self._heritability).T
+        columns = dict(zip(names, numbers, strict=True))  # a value may have the name of its only coefficient
         return number_table(keys, list(columns), columns.values())
 
     def _with_parities(self, table: pa.Table, columns: dict[str, np.ndarray]) -> pa.Table:

@@ -11,6 +11,7 @@ from rrtdm_cli.equations.operator import Equations, make_equations
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.machine.memory import MemoryGuard, require_memory
+from rrtdm_cli.machine.process_memory import give_back_memory
 from rrtdm_cli.model.schema.config import Config
 from rrtdm_cli.progress import log, progress
 from rrtdm_cli.proofs.daughter_equivalents import heritabilities
@@ -64,7 +65,11 @@ def build(job: Job, folder: Path) -> Entries:
         approximation_bytes(equations, len(functions)), what, "use a larger machine, or `reliability: false`"
     )
     inbreeding = pedigree_column(job, "inbreeding").to_numpy()
-    passed, doubts, for_calves = approximate(equations, functions, None if method == "mtedc" else inbreeding)
+    give_back_memory()
+    passed, doubts, for_calves = approximate(
+        equations, functions, None if method == "mtedc" else inbreeding, give_back_memory
+    )
+    give_back_memory()
     designs = _doubtful_designs(doubts) if method == "adjusted" else {}
     for design in designs.values() if job.config.reliability.warn else ():
         log.warning(
@@ -90,11 +95,11 @@ def build(job: Job, folder: Path) -> Entries:
 
     def write(name: str, suffixes: list[str], columns: Callable[[np.ndarray], list[np.ndarray]]) -> None:
         names = [f"{value}_{suffix}" for suffix in suffixes for value in published.names]
-        tables = (
-            number_table(animals[piece], names, np.vstack([one.T for one in columns(node[piece])]))
-            for piece in pieces(len(node))
-        )
-        write_parquet(folder / name, tables)
+
+        def table(piece: slice) -> pa.Table:
+            return number_table(animals[piece], names, _by_column(columns, node[piece]))
+
+        write_parquet(folder / name, threads.stream(table, pieces(len(node))))
 
     def reliabilities(nodes: np.ndarray) -> list[np.ndarray]:
         found = [np.clip(1 - unknown.take(nodes, 0).astype(float), 0, 1)]
@@ -102,11 +107,8 @@ def build(job: Job, folder: Path) -> Entries:
 
     suffixes = ["rel"] if standard_errors is None else ["rel", "rel_se"]
     sources = partial(information_sources, passed, heritability.astype(passed.after_all.dtype))
-    files: list[tuple[str, list[str], Callable[[np.ndarray], list[np.ndarray]]]] = [
-        ("contributions.parquet", ["edc", "own", "progeny", "parents", *["genomic"] * job.is_genomic], sources),
-        ("animals.parquet", suffixes, reliabilities),
-    ]
-    threads.each(lambda file: write(*file), files)
+    write("animals.parquet", suffixes, reliabilities)
+    write("contributions.parquet", ["edc", "own", "progeny", "parents", *["genomic"] * job.is_genomic], sources)
 
     informed = np.flatnonzero(passed.from_daughters.any(axis=1))
     daughters = {"nodes": informed, "information": passed.from_daughters[informed]}
@@ -121,6 +123,15 @@ def build(job: Job, folder: Path) -> Entries:
         "heritabilities": dict(zip(published.names, heritability.tolist(), strict=True)),
         "counts": {"animals": len(node), "sires_with_daughters": len(informed)},
     }
+
+
+def _by_column(columns: Callable[[np.ndarray], list[np.ndarray]], nodes: np.ndarray) -> np.ndarray:
+    """(all their columns, nodes), made for so few nodes at a time that the steps between stay in the cache."""
+    none = np.hstack(columns(nodes[:0]))
+    out = np.empty((none.shape[1], len(nodes)), none.dtype)
+    for first, last in threads.spans(len(nodes), 1 << 13):
+        np.concatenate([one.T for one in columns(nodes[first:last])], out=out[:, first:last])
+    return out
 
 
 def _doubtful_designs(doubts: Doubts) -> dict[str, str]:

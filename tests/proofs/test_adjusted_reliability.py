@@ -12,7 +12,7 @@ from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.sparse import elimination
 from rrtdm_cli.model.parameter_file.loading import load_config
 from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
-from rrtdm_cli.proofs.reliability import exact
+from rrtdm_cli.proofs.reliability import exact, related_mates
 from rrtdm_cli.proofs.reliability.cohort_errors import cohort_errors, herd_errors
 from rrtdm_cli.proofs.reliability.cohorts import Recorded, cohort_variances, find_cohorts
 from rrtdm_cli.proofs.reliability.full_sibs import make_network
@@ -121,7 +121,8 @@ class OneTrait:
 
 
 @pytest.mark.parametrize("mates", ["levels", "cohorts"])
-def test_contrasts_follow_their_formula(tmp_path, mates):
+def test_contrasts_follow_their_formula(tmp_path, monkeypatch, mates):
+    monkeypatch.setattr(related_mates, "_COWS_A_PIECE", 40)
     one = OneTrait(tmp_path, records=2, bought_sires=0.7, replaced=0.6)
     families, weight = one.datum.families, one.cows.weight
     lineages = Lineages(make_network(families, False), one.cows, one.weights)

@@ -1,5 +1,6 @@
 """Approximate reliabilities: Liu's method, and its adjustment."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,8 +9,9 @@ import numpy as np
 from rrtdm_cli.equations.design import Design
 from rrtdm_cli.equations.genetic_prior import plain_pedigree
 from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.equations.packed import release_set_up
 from rrtdm_cli.genomics.genomic_prior import GenomicPrior
-from rrtdm_cli.kernels import vectors
+from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.proofs.contemporaries import confounded_with_fixed, confounded_with_groups, mate_noise
 from rrtdm_cli.proofs.daughter_equivalents import daughter_contributions
 from rrtdm_cli.proofs.expressions import Published
@@ -19,7 +21,7 @@ from rrtdm_cli.proofs.reliability.genomic.ancestry_traits import AncestryTraits
 from rrtdm_cli.proofs.reliability.genomic.genomic_gain import MarkerErrors, gain_bytes, genomic_ratios, pass_on_change
 from rrtdm_cli.proofs.reliability.genomic.segments import Segments
 from rrtdm_cli.proofs.reliability.own_information import own_information
-from rrtdm_cli.proofs.reliability.pedigree_passes import Passed, Relatives, left_unknown, pass_messages
+from rrtdm_cli.proofs.reliability.pedigree_passes import Passed, Relatives, left_unknown, message_bytes, pass_messages
 
 
 class ForCalves(NamedTuple):
@@ -36,16 +38,26 @@ class Approximation(NamedTuple):
 
 def unit_functions(design: Design, published: Published) -> np.ndarray:
     """(names, unknowns): each published value in its own genetic standard deviations; zeros if it has no variance."""
-    functions = published.weights @ np.vstack([design.loading(effect) for effect in design.genetic.effects])
+    functions = published.weights @ design.genetic_loading
     return functions / np.maximum(np.linalg.norm(functions, axis=1, keepdims=True), 1e-300)
 
 
-def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndarray | None) -> Approximation:
+def approximate(
+    equations: Equations,
+    functions: np.ndarray,
+    inbreeding: np.ndarray | None,
+    give_back_memory: Callable[[], None] = lambda: None,
+) -> Approximation:
     """Liu's method, or with each animal's `inbreeding` the adjusted one."""
+
+    def tidy() -> None:
+        release_set_up(equations.datum)
+        give_back_memory()
+
     genomic = equations.genomic.without_groups() if equations.genomic and inbreeding is not None else None
     if not genomic:
         plain_pedigree(equations.prior, "Liu's method" if inbreeding is None else "an approximate reliability")
-    passed, levels, doubts, traits = _by_pedigree(equations, genomic, functions, inbreeding)
+    passed, levels, doubts, traits = _by_pedigree(equations, genomic, functions, inbreeding, tidy)
     if not (genomic and traits):
         _add_level_errors(equations, functions, levels, passed)
         return Approximation(passed, doubts, None)
@@ -61,7 +73,11 @@ def approximate(equations: Equations, functions: np.ndarray, inbreeding: np.ndar
 
 
 def _by_pedigree(
-    equations: Equations, genomic: GenomicPrior | None, functions: np.ndarray, inbreeding: np.ndarray | None
+    equations: Equations,
+    genomic: GenomicPrior | None,
+    functions: np.ndarray,
+    inbreeding: np.ndarray | None,
+    tidy: Callable[[], None],
 ) -> tuple[Passed, Levels | None, Doubts, AncestryTraits | None]:
     """The errors with the fixed effects known, and what is to be added to them."""
     datum, adjusted = equations.datum, inbreeding is not None
@@ -70,35 +86,43 @@ def _by_pedigree(
     unknowns, information = own_information(equations, network, noise, precision_for(equations))
     padded = np.pad(functions, [(0, 0), (0, unknowns.sizes[-1] - unknowns.genetic)])
 
-    def unknown_after_own() -> np.ndarray:
+    def unknown_after(information: np.ndarray) -> np.ndarray:
         return network.by_node(left_unknown(information, padded, datum.large))
 
-    after_own, levels, doubts = unknown_after_own(), None, Doubts()
+    after_own, levels, doubts = unknown_after(information), None, Doubts()
     if inbreeding is None:
         none = np.zeros((len(network), 2), np.float32)
         relatives = Relatives(none, none, none, np.zeros(len(network), np.float32), np.eye(unknowns.genetic))
     else:
-        varying = np.flatnonzero(functions.any(axis=1)) if functions.any() else np.zeros(1, int)
-        best_known = varying[after_own[:: max(1, len(after_own) >> 16), varying].mean(axis=0).argmin()]
+        del information  # it takes as much memory as the comparisons, and is soon made again
+        tidy()
         by_node = np.zeros(len(after_own), np.float32)
         by_node[datum.families.node] = inbreeding
-        weights = np.maximum(1 / np.maximum(after_own[:, best_known], 1e-9, dtype=float) - 1, 0) * functions.any()
-        found = compare(equations, genomic, network, weights, by_node)
+        found = compare(equations, genomic, network, _one_trait_weights(after_own, functions), by_node)
         confounded = unknowns.widen(confounded_with_groups(equations))
         relatives = Relatives(found.lost, found.lost_ahead, found.shared, found.inbreeding, confounded)
         levels, doubts = found.levels, found.doubts
+        tidy()
+        information = own_information(equations, network, noise, precision_for(equations))[1]
         if found.own is not None:
             information *= found.own[:, None]
-            after_own = unknown_after_own()
-        del noise, weights, by_node, found
-    members, of_members = network.row[genomic.ancestry.nodes if genomic else []], []
-    found_halfway = pass_messages(
-        network, unknowns, information, padded, relatives, datum.large, lambda rows: of_members.append(rows[members])
-    )
-    traits = (
-        AncestryTraits(genomic, of_members[0], unknowns.genetic, relatives.inbreeding[members]) if genomic else None
-    )
-    return Passed(after_own, *found_halfway), levels, doubts, traits
+            after_own = unknown_after(information)
+        del noise, by_node, found
+    tidy()
+    after_all, from_daughters = pass_messages(network, unknowns, information, padded, relatives, datum.large)
+    traits = None
+    if genomic:
+        members = network.row[genomic.ancestry.nodes]
+        traits = AncestryTraits(genomic, information[members], unknowns.genetic, relatives.inbreeding[members])
+    del relatives
+    return Passed(after_own, unknown_after(information), after_all, from_daughters), levels, doubts, traits
+
+
+def _one_trait_weights(after_own: np.ndarray, functions: np.ndarray) -> np.ndarray:
+    """Each node's own information on the best known value."""
+    varying = np.flatnonzero(functions.any(axis=1)) if functions.any() else np.zeros(1, int)
+    best_known = varying[after_own[:: max(1, len(after_own) >> 16), varying].mean(axis=0).argmin()]
+    return np.maximum(1 / np.maximum(after_own[:, best_known], 1e-9, dtype=float) - 1, 0) * functions.any()
 
 
 def _change_by_genotypes(genomic: GenomicPrior, passed: Passed, ratios: np.ndarray) -> np.ndarray:
@@ -115,12 +139,15 @@ def _add_level_errors(equations: Equations, functions: np.ndarray, levels: Level
     unknown = passed.after_all
     taken_up = (confounded_with_fixed(equations), confounded_with_groups(equations))
     hidden = np.clip(np.einsum("fi,cij,fj->cf", functions, taken_up, functions), 0, 1).astype(np.float32)
-    for piece in vectors.pieces(len(unknown)):
+
+    def add(piece: slice) -> None:
         # With less information h falls and var(μ) rises, both in proportion, so the error goes with the reliability.
         known = np.clip((1 - unknown[piece]) / np.maximum(levels.reliability[piece], 1e-9), 0, 1)
         unknown[piece] += levels.errors[piece] @ hidden * known
         if passed.by_genotypes is not None and levels.by_genotypes is not None:
             passed.by_genotypes[piece] += levels.by_genotypes[piece] @ hidden * known
+
+    threads.each(add, vectors.pieces(len(unknown), len(functions)))
 
 
 def approximation_bytes(equations: Equations, functions: int) -> int:
@@ -131,13 +158,13 @@ def approximation_bytes(equations: Equations, functions: int) -> int:
         name for name in structure.model.effects_of("random") if effects[name].by in [effects[m].by for m in maternal]
     ]
     size = equations.design.genetic.size + structure.size(*maternal, *lasting)
-    block = np.dtype(precision_for(equations)).itemsize * (size * (size + 1) // 2 + functions)
-    nodes = len(equations.datum.families)
-    comparisons = 300 * nodes + 4 * len(records.values)
-    most = (block + 100) * nodes + max(2 * block * nodes, comparisons)
+    number, families = np.dtype(precision_for(equations)).itemsize, equations.datum.families
+    nodes, width = len(families), size * (size + 1) // 2
+    messages = (number * (width + 3 * functions) + 100) * nodes + message_bytes(families, width, number)
+    most = max(messages, (number * functions + 350) * nodes + 4 * len(records.values))
     if genomic := equations.genomic:
         most = max(most, gain_bytes(genomic, equations.design.genetic.size) + (100 + 16 * functions) * nodes)
-    return int(most + sum(array.nbytes for array in records.walk))
+    return int(most + records.cow_run.nbytes + records.run_record.nbytes + records.run_copy.nbytes)
 
 
 def precision_for(equations: Equations) -> type:

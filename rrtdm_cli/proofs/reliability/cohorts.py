@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rrtdm_cli.equations.packed import Datum
-from rrtdm_cli.kernels.jit import hot_kernel, scratch, shaped
+from rrtdm_cli.kernels import threads
+from rrtdm_cli.kernels.jit import hot_kernel, scratch
+from rrtdm_cli.kernels.lanes import LANES, in_lanes
 from rrtdm_cli.pedigree.families import Families
-from rrtdm_cli.pedigree.inheritance import inherit
 from rrtdm_cli.proofs.reliability.level_members import Members
 
-_BLOCK, _MOST_BLOCKS, _POWER_STEPS = 8, 4, 2
+_BLOCK, _MOST_BLOCKS, _POWER_STEPS = LANES, 4, 2
 # A cohort costs a solve. It is not worth one if it cannot add this much to the mean error variance,
 _LEAST_VARIANCE = 0.004
 # or if it varies little more than unrelated cows would by chance, which their mates' noise allows for.
@@ -57,7 +58,9 @@ def cohort_variances(families: Families, cows: Recorded, cohorts: Cohorts) -> np
     """For each cow, the genetic variance of her cohorts' mean, which is twice their coancestry."""
     padded = np.pad(cohorts.of_cow, [(0, 0), (0, -cohorts.of_cow.shape[1] % _BLOCK)])
     blocks = np.split(padded, padded.shape[1] // _BLOCK, axis=1)
-    covariance = np.hstack([_products(padded, cows.weight, _related(families, cows, block)) for block in blocks])
+    covariance = np.hstack(
+        [_products(padded, cows.weight, _related(families, cows, np.ascontiguousarray(block))) for block in blocks]
+    )
     return np.einsum("ci,ci->c", padded @ covariance.astype(np.float32), padded)
 
 
@@ -68,11 +71,11 @@ def _next_components(
     weight, share = cows.weight, 1 / np.maximum(members.of_cow, 1).astype(np.float32)
     values = generator.standard_normal((len(families), _BLOCK), np.float32)
     values *= np.sqrt(families.mendelian_variance, dtype=np.float32)[:, None]
-    inherit(families.parents, values)
-    values, of_level = values.take(cows.node, 0), np.empty((members.levels, _BLOCK), np.float32)
+    values, of_level = _inherited(families, cows, values), np.empty((members.levels, _BLOCK), np.float32)
 
     for _ in range(_POWER_STEPS):
-        _average(members.start, members.cow, weight * share, values, of_level, columns := np.zeros_like(values))
+        columns = _sums_of_means(members, weight * share, values, of_level)
+        del values
         columns *= share[:, None]
         gross = np.trace(_products(columns, weight, columns))
         overlap = _products(known.of_cow, weight, columns).astype(np.float32)
@@ -88,52 +91,107 @@ def _next_components(
     return columns @ turn, of_level @ (axes @ turn) - known.of_level @ (overlap @ axes @ turn)
 
 
-def _products(left: np.ndarray, weight: np.ndarray, right: np.ndarray) -> np.ndarray:
-    pieces = (slice(first, first + (1 << 12)) for first in range(0, len(weight), 1 << 12))
-    return np.sum([(left[p] * weight[p, None]).T.astype(float) @ right[p] for p in pieces], axis=0)
+def _products(left: np.ndarray, weight: np.ndarray, block: np.ndarray) -> np.ndarray:
+    def of_span(span: tuple[int, int]) -> np.ndarray:
+        own, out = slice(*span), np.zeros((left.shape[1], _BLOCK))
+        _add_products(left[own], weight[own], block[own], out)
+        return out
+
+    return np.sum(threads.each(of_span, threads.spans(len(weight))), axis=0)
 
 
-def _related(families: Families, cows: Recorded, columns: np.ndarray) -> np.ndarray:
-    """A among the cows, times their weighted columns."""
-    values = np.zeros((len(families), _BLOCK), np.float32)
-    _ascend(families.parents, families.mendelian_variance, cows, np.ascontiguousarray(columns), values)
-    inherit(families.parents, values)
-    return values.take(cows.node, 0)
+def _sums_of_means(members: Members, weight: np.ndarray, of_cow: np.ndarray, of_level: np.ndarray) -> np.ndarray:
+    """For each cow, the sum of her levels' weighted means, which are left in `of_level`."""
+    pieces, sums = members.pieces(1 << 19), np.zeros_like(of_cow)
+
+    def average(levels: tuple[int, int]) -> tuple[int, int]:
+        _average(*levels, members.start, members.cow, weight, of_cow, of_level)
+        return levels
+
+    for levels in threads.stream(average, pieces):
+        _hand_out(*levels, members.start, members.cow, of_level, sums)
+    return sums
+
+
+def _related(families: Families, cows: Recorded, block: np.ndarray) -> np.ndarray:
+    """A = TDT′ among the cows, times their weighted columns."""
+    values, copies = (np.zeros((len(one), _BLOCK), np.float32) for one in (families, families.copies))
+    _add_to_nodes(cows, block, values)
+    links = (families.parents, families.outlets, families.mendelian_variance)
+    threads.each(lambda part: _ascend(*part, *links, values, copies), families.parts)
+    families.copies.collect(copies, values)
+    _ascend(0, families.core, *links, values, values)
+    return _inherited(families, cows, values)
+
+
+def _inherited(families: Families, cows: Recorded, sampling: np.ndarray) -> np.ndarray:
+    """The cows' breeding values, from all the nodes' Mendelian `sampling` terms, which are used up."""
+    _descend(0, families.core, families.parents, sampling)
+    threads.each(lambda part: _descend(*part, families.parents, sampling), families.parts)
+    return sampling.take(cows.node, 0)
 
 
 @hot_kernel
-def _ascend(parents: np.ndarray, mendelian: np.ndarray, cows: Recorded, columns: np.ndarray, out: np.ndarray) -> None:
-    """The first two factors of A = TDT′."""
-    out, columns = shaped(out, (_BLOCK,)), shaped(columns, (_BLOCK,))
-    for cow in range(len(columns)):
-        for j in range(_BLOCK):
-            out[cows.node[cow], j] += cows.weight[cow] * columns[cow, j]
-    for node in range(len(parents) - 1, -1, -1):
+def _add_products(left: np.ndarray, weight: np.ndarray, block: np.ndarray, out: np.ndarray) -> None:
+    right, sums = in_lanes(block), in_lanes(out)
+    for cow in range(len(left)):
+        for column in range(left.shape[1]):
+            sums[column] += left[cow, column] * weight[cow] * right[cow]
+
+
+@hot_kernel
+def _add_to_nodes(cows: Recorded, block: np.ndarray, out: np.ndarray) -> None:
+    for cow in range(len(block)):
+        in_lanes(out)[cows.node[cow]] += cows.weight[cow] * in_lanes(block)[cow]
+
+
+@hot_kernel
+def _ascend(
+    first: int,
+    last: int,
+    parents: np.ndarray,
+    outlets: np.ndarray,
+    mendelian: np.ndarray,
+    block: np.ndarray,
+    copies: np.ndarray,
+) -> None:
+    """DT′."""
+    values = in_lanes(block)
+    for node in range(last - 1, first - 1, -1):
+        for side in range(2):
+            if outlets[node, side] >= 0:
+                in_lanes(copies)[outlets[node, side]] += 0.5 * values[node]
+            elif parents[node, side] >= 0:
+                values[parents[node, side]] += 0.5 * values[node]
+        values[node] *= mendelian[node]
+
+
+@hot_kernel
+def _descend(first: int, last: int, parents: np.ndarray, block: np.ndarray) -> None:
+    """T."""
+    values = in_lanes(block)
+    for node in range(first, last):
         for side in range(2):
             if parents[node, side] >= 0:
-                for j in range(_BLOCK):
-                    out[parents[node, side], j] += 0.5 * out[node, j]
-        for j in range(_BLOCK):
-            out[node, j] *= mendelian[node]
+                values[node] += 0.5 * values[parents[node, side]]
 
 
 @hot_kernel
 def _average(
-    start: np.ndarray, cows: np.ndarray, weight: np.ndarray, of_cow: np.ndarray, of_level: np.ndarray, sums: np.ndarray
+    first: int, last: int, start: np.ndarray, cows: np.ndarray, weight: np.ndarray, block: np.ndarray, out: np.ndarray
 ) -> None:
-    """Each level's weighted mean `of_cow`, and for each cow the sum of her levels'."""
-    of_cow, sums, mean = shaped(of_cow, (_BLOCK,)), shaped(sums, (_BLOCK,)), scratch(_BLOCK)
-    for level in range(len(start) - 1):
-        total = 1e-30
-        for j in range(_BLOCK):
-            mean[j] = 0.0
-        for place in range(start[level], start[level + 1]):
-            cow = np.uint32(cows[np.uint64(place)])
-            total += weight[cow]
-            for j in range(_BLOCK):
-                mean[j] += weight[cow] * of_cow[cow, j]
-        for j in range(_BLOCK):
-            of_level[level, j] = mean[j] = mean[j] / total
-        for place in range(start[level], start[level + 1]):
-            for j in range(_BLOCK):
-                sums[np.uint32(cows[np.uint64(place)]), j] += mean[j]
+    of_cow, mean = in_lanes(block), in_lanes(scratch(_BLOCK))
+    for level in range(first, last):
+        mean[0], total = 0.0, 1e-30
+        for cow in cows[start[level] : start[level + 1]]:
+            total += weight[np.uint32(cow)]
+            mean[0] += weight[np.uint32(cow)] * of_cow[np.uint32(cow)]
+        in_lanes(out)[level] = mean[0] / total
+
+
+@hot_kernel
+def _hand_out(first: int, last: int, start: np.ndarray, cows: np.ndarray, means: np.ndarray, sums: np.ndarray) -> None:
+    for level in range(first, last):
+        mean = in_lanes(means)[level]
+        for cow in cows[start[level] : start[level + 1]]:
+            in_lanes(sums)[np.uint32(cow)] += mean

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rrtdm_cli.equations.operator import Equations
+from rrtdm_cli.equations.packed import release_set_up
 from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.proofs.contemporaries import compared_in, prior_in_cows
 from rrtdm_cli.proofs.reliability.cohort_errors import cohort_errors, herd_errors, links_within_cows
@@ -64,21 +65,27 @@ def compare(
     datum, structure = equations.datum, equations.structure
     cows = _recorded(equations, weights)
     lineages, fixed = Lineages(network, cows, weights), structure.model.effects_of("fixed")
-    recent, kept = lineages.recent_inbreeding(inbreeding), Contrasts.whole(len(network))
-    in_all, levels, doubts = kept.by_parent, None, Doubts()
+    recent, levels, doubts = lineages.recent_inbreeding(inbreeding), None, Doubts()
     if fixed and cows.weight.max() > 1e-9:
         sizes = {name: equations.design.block_of(name).levels for name in fixed}
         finest = max(fixed, key=lambda name: (name == structure.model.contemporary_effect, sizes[name]))
         members = members_of(equations, finest)
         cohorts = find_cohorts(datum, cows, members)
-        herds = herds_apart(datum, cows, cohorts) if structure.direct else None
+        within = links_within_cows(equations, finest, members, cohorts)
+        cohorts = replace(cohorts, of_level=cohorts.of_level[:0].copy())  # from here on, memory is scarce
+        release_set_up(datum)
         small = [name for name in fixed if name != finest and sizes[name] * _LARGE_LEVEL > len(cows.node)]
         fine = lineages.in_levels(members)
+        del members
         for name in small:
             fine = Contrasts(*map(np.minimum, fine, lineages.in_levels(members_of(equations, name))))
+        herds = herds_apart(datum, cows, cohorts) if structure.direct else None
         in_all, kept = np.minimum(fine.by_parent, 1), _beyond_levels(lineages, fine, cohorts, herds)
-        within = links_within_cows(equations, finest, members, cohorts)
-        del members
+        if herds:
+            closed = _in_closed_herds(equations, cows, cohorts, herds, inbreeding)
+            doubts = Doubts(closed, _among_few_families(network, cows, fine, kept))
+        del fine
+        release_set_up(datum)
 
         # The mates' noise has taken each cow's leverage in the cohorts and herds out of her weight already.
         leverage = np.einsum("ci,ci->c", cohorts.of_cow, cohorts.of_cow)
@@ -93,9 +100,9 @@ def compare(
         before, after = (1 - one_trait_unknown(network, own, recent, datum.large) for own in (weights, restored))
         errors[:, 1] += (before - after)[:, 0] + (herd_errors(herds, restored, whole, datum.large) if herds else 0)
         levels = Levels(errors, before, by_genotypes)
-        if herds:
-            closed = _in_closed_herds(equations, cows, cohorts, herds, inbreeding)
-            doubts = Doubts(closed, _among_few_families(network, cows, fine, kept))
+    else:
+        kept = Contrasts.whole(len(network))
+        in_all = kept.by_parent
     for name in compared_in(equations):
         if name not in fixed:
             found = lineages.in_levels(members_of(equations, name), prior_in_cows(equations, name))
@@ -164,6 +171,8 @@ def _among_few_families(network: Network, cows: Recorded, fine: Contrasts, kept:
     """If the share τ of a cow's mates are her family, and the others come in families of that size, the error of those
     families' mean is τ(1 − τ) that of one. It is left out, and counts the more, the more her records tell."""
     row = network.row[cows.node]
-    parents = np.where(network.links.kind[row] == SIB, 1, 2)
-    family, uncounted = (np.clip((1 - one.by_link[row]).sum(axis=1) / parents, 0, 1) for one in (fine, kept))
+    parents = np.where(network.links.kind[row] == SIB, np.float32(1), np.float32(2))
+    family, uncounted = (
+        np.clip((2 - one.by_link[:, 0] - one.by_link[:, 1])[row] / parents, 0, 1) for one in (fine, kept)
+    )
     return bool(np.mean(uncounted * (1 - family) * cows.weight / (1 + cows.weight)) > _FEW_FAMILIES)

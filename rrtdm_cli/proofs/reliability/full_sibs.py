@@ -5,6 +5,7 @@ parents' average, and the only parent of its sibs, so the loop is gone.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.private_copies import Copies
 from rrtdm_cli.pedigree.families import Families, outlets_and_copies
+from rrtdm_cli.proofs.reliability.message_order import Stretch, cut_part, deal_stretch
 
 ANIMAL, SIB, FAMILY = 0, 1, 2
 NO_VARIANCE = 1e-6  # stands for 0 where an inverse is needed
@@ -30,23 +32,20 @@ class Links(NamedTuple):
 class Network:
     row: np.ndarray  # int32, of each node of `Families`, in the same order
     links: Links
-    part_start: np.ndarray
     copies: Copies
+    of_core: Stretch
+    of_parts: list[list[Stretch]]
 
     def __len__(self) -> int:
         return len(self.links.kind)
 
     @property
     def core(self) -> int:
-        return int(self.part_start[0])
-
-    @property
-    def parts(self) -> list[tuple[int, int]]:
-        return list(zip(self.part_start[:-1].tolist(), self.part_start[1:].tolist(), strict=True))
+        return self.of_core.last
 
     def by_node(self, by_row: np.ndarray) -> np.ndarray:
         """Without the families' rows; in place, as the memory is at its peak."""
-        for first, last in threads.spans(len(self.row)):
+        for first, last in threads.spans(len(self.row), 1 << 13):
             by_row[first:last] = by_row.take(self.row[first:last], 0)
         return by_row[: len(self.row)]
 
@@ -67,7 +66,9 @@ def make_network(families: Families, join_sibs: bool) -> Network:
     kind[family_row], linked[family_row], mendelian[family_row] = FAMILY, linked[row[eldest]], NO_VARIANCE
     kind[row[sibs]], linked[row[sibs], 0], linked[row[sibs], 1] = SIB, -1, family_row[family]
     outlets, copies = outlets_and_copies(linked, part_start)
-    return Network(row, Links(kind, linked, outlets, mendelian), part_start, copies)
+    of_parts = threads.each(lambda ends: cut_part(linked, *ends), pairwise(part_start.tolist()))
+    of_core = deal_stretch(linked, 0, int(part_start[0]))
+    return Network(row, Links(kind, linked, outlets, mendelian), copies, of_core, of_parts)
 
 
 def _full_sibs(parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ import numpy as np
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.jit import hot_kernel
+from rrtdm_cli.proofs.contemporaries import release_records
 
 
 @dataclass(frozen=True)
@@ -23,11 +24,10 @@ class Members:
     def levels(self) -> int:
         return len(self.number)
 
-    def pieces(self) -> list[np.ndarray]:
-        """Stretches of `start` with about as many members each."""
-        cuts = [first for first, _ in threads.spans(len(self.cow), 1 << 18)]
-        bounds = np.unique([*np.searchsorted(self.start, cuts), self.levels])
-        return [self.start[first : last + 1] for first, last in pairwise(bounds)]
+    def pieces(self, members: int) -> list[tuple[int, int]]:
+        """Stretches of levels with about so many `members` each."""
+        cuts = np.searchsorted(self.start, np.arange(0, len(self.cow), members))
+        return list(pairwise(np.unique([0, *cuts, self.levels]).tolist()))
 
 
 def members_of(equations: Equations, effect: str) -> Members:
@@ -41,6 +41,7 @@ def members_of(equations: Equations, effect: str) -> Members:
             first, last = records.cows_of(part)
             cow_record = records.run_record[records.cow_run[first : last + 1]]
             numbered = _enter(level, cow_record, first, (number, last_cow, count), numbered, cows, of_cow)
+            release_records(records, part)
 
     enter(np.empty(0, np.int32))
     np.cumsum(count, out=count)

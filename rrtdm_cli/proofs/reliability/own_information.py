@@ -13,19 +13,11 @@ import numpy as np
 from rrtdm_cli.equations.operator import Equations, flat_loading
 from rrtdm_cli.equations.packed import Tables
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.kernels.blocks import (
-    clear,
-    clear_matrix,
-    inverse_root,
-    multiply,
-    multiply_transposed,
-    pack,
-    semidefinite_root,
-    symmetric,
-)
-from rrtdm_cli.kernels.jit import Sizes, scratch, scratch_matrix, settle, shaped, sized
+from rrtdm_cli.kernels.blocks import clear, clear_matrix, inverse_root, symmetric, triangle
+from rrtdm_cli.kernels.jit import Sizes, hot_kernel, scratch, scratch_matrix, scratch_numbers, settle, shaped, sized
+from rrtdm_cli.kernels.lanes import LANES, add_to, gather, lane_scratch, rows, rows_or, spare_rows
 from rrtdm_cli.model.bases import effect_values
-from rrtdm_cli.proofs.contemporaries import group_inverses
+from rrtdm_cli.proofs.contemporaries import group_inverses, release_records
 from rrtdm_cli.proofs.reliability.full_sibs import Network
 from rrtdm_cli.proofs.reliability.pedigree_passes import Unknowns
 
@@ -69,8 +61,7 @@ def own_information(
     information: np.ndarray = np.zeros((len(network), math.comb(unknowns.sizes[-1] + 1, 2)), dtype)
 
     def add(target: np.ndarray, named: list[str], cows: np.ndarray | None) -> None:
-        for nodes, blocks in threads.stream(curves.reader(target, named, None, cows), curves.parts):
-            information[network.row[nodes], : blocks.shape[1]] += blocks
+        threads.each(curves.reader(target, named, None, cows, (information, network.row)), curves.parts)
 
     if maternal:
         unrecorded = np.zeros((len(left), unknowns.sizes[1] - size))
@@ -167,18 +158,24 @@ class _Curves:
         return sum((self.loading(names) @ self.loading(names).T for names in together.values()), np.zeros((size, size)))
 
     def reader(
-        self, target: np.ndarray, named: list[str], by: str | None, chosen: np.ndarray | None
+        self,
+        target: np.ndarray,
+        named: list[str],
+        by: str | None,
+        chosen: np.ndarray | None,
+        into: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> Callable[[int], tuple[np.ndarray, np.ndarray]]:
         """For a part: the nodes that `by` names, or else the cows' own, and Ψ on `target` for each.
 
         `target` holds the `named` effects, and the others are noise. Only the `chosen` cows count, or all if None.
+        `into` is a table and each node's row there, to which Ψ is then added.
         """
         noise = self.covariance([name for name in self.effects if name not in named])
         equations, datum, group = self.equations, self.equations.datum, self._group
         records, traits = datum.records, equations.design.sizes.traits
         terms = np.ascontiguousarray(self._terms)
         group_terms = np.ascontiguousarray(self._values(group)) if group else np.empty((len(terms), 0))
-        sizes = (traits, len(terms.T), self._parities, target.shape[1], len(group_terms.T), group in datum.run_effects)
+        sizes = (traits, len(terms.T), self._parities, len(group_terms.T), group in datum.run_effects)
         inform, width = _information_kernel(sizes, datum.large), traits * len(group_terms.T)
         of_mates = noise + _UNKNOWN_IN_A_MATE * target @ target.T
 
@@ -217,12 +214,21 @@ class _Curves:
                 np.empty((most, 3), np.int64),
                 np.empty((most, width, len(target))),
             )
-            out = np.empty((len(nodes), target.shape[1] * (target.shape[1] + 1) // 2))
+            if into:
+                out, out_row = into[0], into[1][nodes]
+            else:
+                out, out_row = (
+                    np.zeros((len(nodes), math.comb(target.shape[1] + 1, 2))),
+                    np.arange(len(nodes), dtype=np.int32),
+                )
             tables, groups = (
                 Tables(records.walk, terms, equations.design.precision),
                 _Groups(group_terms, inverses, *place),
             )
-            inform(runs, tables, groups, _Own(np.ascontiguousarray(target), noise, of_mates, spread), work, out)
+            inform(
+                runs, tables, groups, _Own(np.ascontiguousarray(target), noise, of_mates, spread), work, out, out_row
+            )
+            release_records(records, part)
             return nodes, out
 
         return of_part
@@ -264,30 +270,92 @@ class _Work(NamedTuple):
     links: np.ndarray
 
 
+@hot_kernel
+def _add_with_noise(found: np.ndarray, own: _Own, out: np.ndarray, out_row: np.ndarray) -> None:
+    """Ψ for eight cows. With B = UU′, which may be singular, it is (U′L)′(I + U′NU)⁻¹(U′L).
+
+    A row of `found` has B, its diagonal before the groups were absorbed, and the `spread` of each of its rows.
+    """
+    (count, size), lanes = own.target.shape, scratch_numbers(LANES)
+    given, psi = lane_scratch(found, (count + 2, count)), lane_scratch(found, (triangle(size),))
+    n, product = lane_scratch(found, (count, count)), lane_scratch(found, (count, count))
+    loaded, unwanted = lane_scratch(found, (size, count)), spare_rows(out, triangle(size))
+    for lane in range(LANES):
+        lanes[lane] = lane
+    gather(rows(found, lanes), given.size, given)
+    u, gross, spread = given, given[count], given[count + 1]
+    for j in range(count):
+        for i in range(j, count):
+            for m in range(j):
+                u[i, j] -= u[i, m] * u[j, m]
+            n[i, j] = n[j, i] = own.noise[i, j] + spread[i] * spread[j] * own.of_mates[i, j]
+        # A pivot that is mere rounding leaves a column of zeros.
+        excess = max(u[j, j] - 1e-11 * gross[j], 0.0)
+        factor = excess / max(excess, 1e-300) / np.sqrt(max(u[j, j], 1e-300))
+        for i in range(j, count):
+            u[i, j] *= factor
+    for i in range(count):
+        for j in range(count):
+            total = 0.0
+            for m in range(i, count):
+                total += u[m, i] * n[j, m]
+            product[i, j] = total
+        for j in range(size):
+            total = 0.0
+            for m in range(i, count):
+                total += u[m, i] * own.target[m, j]
+            loaded[j, i] = total
+    for i in range(count):
+        for j in range(i + 1):
+            total = 1.0 if i == j else 0.0
+            for m in range(i, count):
+                total += u[m, i] * product[j, m]
+            n[i, j] = n[j, i] = total
+    inverse_root(n, count, 1.0, product)
+    for j in range(size):
+        for i in range(count - 1, -1, -1):
+            total = 0.0
+            for m in range(i + 1):
+                total += product[i, m] * loaded[j, m]
+            loaded[j, i] = total
+        for k in range(j + 1):
+            total = 0.0
+            for m in range(count):
+                total += loaded[j, m] * loaded[k, m]
+            psi[triangle(j) + k] = total
+    for lane in range(LANES):
+        lanes[lane] = out_row[lane] if lane < len(out_row) else -1
+    add_to(rows_or(out, lanes, unwanted), len(psi), psi)
+
+
 @sized
 def _information_kernel(known: Sizes) -> Callable[..., None]:
     def inform(
-        sizes: Sizes, runs: np.ndarray, tables: Tables, groups: _Groups, own: _Own, work: _Work, out: np.ndarray
+        sizes: Sizes,
+        runs: np.ndarray,
+        tables: Tables,
+        groups: _Groups,
+        own: _Own,
+        work: _Work,
+        out: np.ndarray,
+        out_row: np.ndarray,
     ) -> None:
-        """With B = U′U, which may be singular, Ψ = (UL)′(I + UNU′)⁻¹(UL). `links` holds each group's X′R⁻¹Z."""
+        """B, cow by cow. `links` holds each group's X′R⁻¹Z."""
         walk, values, precision = tables
         group_values, inverses, column, first_copy = groups
-        target, noise, of_mates, spread = own
         entry_of_copy, entries, links = work
-        traits, terms, parities, size, group_terms, by_run = settle(known, sizes)
+        traits, terms, parities, group_terms, by_run = settle(known, sizes)
         width, group_width = traits * terms, traits * group_terms
-        rows = parities * width
-        b, root, root_t = scratch_matrix(rows, rows), scratch_matrix(rows, rows), scratch_matrix(rows, rows)
-        n, product, inner = scratch_matrix(rows, rows), scratch_matrix(rows, rows), scratch_matrix(rows, rows)
-        loaded, half, psi = scratch_matrix(rows, size), scratch_matrix(rows, size), scratch_matrix(size, size)
-        run_sum, gross, row_spread, h_link = scratch_matrix(width, width), scratch(rows), scratch(rows), scratch(width)
+        size = parities * width
+        b, found = scratch_matrix(size, size), scratch_matrix(LANES, (size + 2) * size)
+        run_sum, row_spread, h_link = scratch_matrix(width, width), scratch(size), scratch(width)
+        clear_matrix(found, LANES, (size + 2) * size)
         cell, values, precision = shaped(walk.cell, (2,)), shaped(values, (terms,)), shaped(precision, (traits, traits))
         group_values, inverses = shaped(group_values, (group_terms,)), shaped(inverses, (group_width, group_width))
-        links, entries, target = shaped(links, (group_width, rows)), shaped(entries, (3,)), shaped(target, (size,))
-        noise, of_mates = shaped(noise, (rows,)), shaped(of_mates, (rows,))
+        links, entries = shaped(links, (group_width, size)), shaped(entries, (3,))
         for unit in range(len(runs)):
-            clear_matrix(b, rows, rows)
-            clear(row_spread, rows)
+            clear_matrix(b, size, size)
+            clear(row_spread, size)
             count = 0
             for run in range(runs[unit, 0], runs[unit, 1]):
                 parity = min(int(walk.run_parity[run]), parities - 1)
@@ -308,7 +376,7 @@ def _information_kernel(known: Sizes) -> Callable[..., None]:
                     if entry_of_copy[copy] < 0:
                         entry_of_copy[copy] = count
                         entries[count, 0], entries[count, 1] = copy, parity
-                        clear_matrix(links[count], group_width, rows)
+                        clear_matrix(links[count], group_width, size)
                         count += 1
                     entry, x = np.uint32(entry_of_copy[copy]), group_values[cell[record, 0]]
                     entries[entry, 2] = parity
@@ -321,13 +389,14 @@ def _information_kernel(known: Sizes) -> Callable[..., None]:
                                     )
                 for i in range(width):
                     row_spread[parity * width + i] = max(
-                        row_spread[parity * width + i], spread[unit, walk.run_parity[run]]
+                        row_spread[parity * width + i], own.spread[unit, walk.run_parity[run]]
                     )
                     for j in range(width):
                         b[parity * width + i, parity * width + j] += run_sum[i, j]
 
-            for i in range(rows):
-                gross[i] = b[i, i]
+            lane = found[unit % LANES]
+            for i in range(size):
+                lane[size * size + i], lane[size * size + size + i] = b[i, i], row_spread[i]
             for listed in range(count):
                 entry_of_copy[entries[listed, 0]] = -1
                 inverse, link = inverses[entries[listed, 0]], links[listed]
@@ -342,19 +411,10 @@ def _information_kernel(known: Sizes) -> Callable[..., None]:
                                 for j in range(width):
                                     b[p * width + i, q * width + j] -= link[g, p * width + i] * h_link[j]
 
-            semidefinite_root(b, rows, gross, root)
-            for i in range(rows):
-                for j in range(rows):
-                    root_t[j, i] = root[i, j]
-                    n[i, j] = noise[i, j] + row_spread[i] * row_spread[j] * of_mates[i, j]
-            multiply(root, n, rows, rows, rows, product)
-            multiply(product, root_t, rows, rows, rows, inner)
-            for i in range(rows):
-                inner[i, i] += 1.0
-            inverse_root(inner, rows, 1.0, product)
-            multiply(root, target, rows, rows, size, loaded)
-            multiply(product, loaded, rows, rows, size, half)
-            multiply_transposed(half, half, size, rows, size, psi)
-            pack(psi, size, out[unit])
+            for i in range(size):
+                for j in range(size):
+                    lane[i * size + j] = b[i, j]
+            if unit % LANES == LANES - 1 or unit == len(runs) - 1:
+                _add_with_noise(found, own, out, out_row[unit - unit % LANES : unit + 1])
 
     return inform

@@ -13,7 +13,7 @@ import numpy as np
 
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.jit import hot_kernel, inline, scratch, shaped
-from rrtdm_cli.kernels.private_copies import renumber
+from rrtdm_cli.kernels.lanes import LANES, add_to, in_lanes, lane_scratch, rows
 from rrtdm_cli.proofs.reliability.cohorts import Recorded
 from rrtdm_cli.proofs.reliability.full_sibs import SIB, Links, Network
 from rrtdm_cli.proofs.reliability.level_members import Members
@@ -23,6 +23,7 @@ from rrtdm_cli.proofs.reliability.level_members import Members
 _NEAR, _ANCESTORS = 7, 15
 _PLACES = _ANCESTORS + _NEAR
 _GENES = np.array([1, *[1 / 2] * 2, *[1 / 4] * 4, *[1 / 8] * 8, 1, *[1 / 2] * 2, *[1 / 4] * 4], np.float32)
+_COWS_A_PIECE = 1 << 13  # so that their lineages stay in the cache
 
 
 class Contrasts(NamedTuple):
@@ -33,17 +34,26 @@ class Contrasts(NamedTuple):
     by_link: np.ndarray  # (rows, 2): through this one. A sib has its parents' mean in its family's place.
 
     @staticmethod
-    def whole(rows: int) -> "Contrasts":
-        return Contrasts(np.ones(rows, np.float32), np.ones((rows, 2), np.float32), np.ones((rows, 2), np.float32))
+    def whole(count: int) -> "Contrasts":
+        return Contrasts(np.ones(count, np.float32), np.ones((count, 2), np.float32), np.ones((count, 2), np.float32))
 
 
-class _Means(NamedTuple):
-    """For some cows."""
+class _Net(NamedTuple):
+    """For some cows, summed over some of their levels."""
 
     lineage: np.ndarray  # (cows, places)
-    sums: np.ndarray  # (cows, places): of t̄ over some of her levels
-    levels: np.ndarray  # how many
+    genes: np.ndarray  # (cows, near places): t
+    net: np.ndarray  # (cows, places): t − t̄
     weight: np.ndarray  # her information in one level
+
+
+class _Room(NamedTuple):
+    """For eight levels at a time, since neighbours such as a herd's test days have mostly the same cows."""
+
+    genes: np.ndarray  # (ancestors, levels)
+    is_in: np.ndarray  # (cows, levels)
+    listed: np.ndarray  # by cow
+    cows: np.ndarray  # those who are listed
 
 
 class Lineages:
@@ -59,25 +69,30 @@ class Lineages:
         """A random level's `prior` counts as that many unrelated mates."""
         weight = self._weight / np.maximum(members.of_cow, 1).astype(np.float32)
 
-        def of_levels(start: np.ndarray) -> _Means:
-            cows, local = renumber(members.cow[start[0] : start[-1]], len(self._row))
-            lineage, sums = self._trace(cows), np.zeros((len(cows), _PLACES), np.float32)
-            _mean_genes(start - start[0], local, prior, lineage, np.zeros(len(self.network) + 1, np.float32), sums)
-            return _Means(lineage, sums, np.bincount(local, minlength=len(cows)).astype(np.float32), weight[cows])
+        def of_levels(levels: tuple[int, int]) -> _Net:
+            start = members.start[levels[0] : levels[1] + 1]
+            cows, local = _renumber(members.cow[start[0] : start[-1]])
+            ancestors, places = _renumber((lineage := self._trace(cows)).ravel())
+            by_ancestor, by_cow = (np.zeros((len(one), LANES), np.float32) for one in (ancestors, cows))
+            room = _Room(by_ancestor, by_cow, np.zeros(len(cows), bool), np.empty(len(cows) + 1, np.int32))
+            sums, counts = np.zeros(lineage.shape, np.float32), np.zeros(len(cows), np.float32)
+            _mean_genes(start - start[0], local, float(prior), places.reshape(lineage.shape), room, sums, counts)
+            return _net_of_means(lineage, sums, counts, weight[cows])
 
-        return self._contrasts(threads.stream(of_levels, members.pieces()))
+        levels_a_cow = 1 + len(members.cow) // len(members.of_cow)
+        return self._contrasts(threads.stream(of_levels, members.pieces(_COWS_A_PIECE * levels_a_cow)))
 
     def in_cohorts(self, cohorts: np.ndarray) -> Contrasts:
         """If her mates were her cohorts: t̄ is then the regression of t on these columns (cows, cohorts)."""
-        spans = [slice(*span) for span in threads.spans(len(self._row), 1 << 15)]
+        spans = [slice(first, first + _COWS_A_PIECE) for first in range(0, len(self._row), _COWS_A_PIECE)]
         slopes = np.zeros((len(self.network), cohorts.shape[1]), np.float32)
         for span, lineage in zip(spans, threads.stream(self._trace, spans), strict=True):
             _add_genes(lineage, cohorts[span] * self._weight[span, None], slopes)
 
-        def of_cows(span: slice) -> _Means:
+        def of_cows(span: slice) -> _Net:
             lineage = self._trace(span)
             _fit_genes(lineage, cohorts[span], slopes, means := np.zeros(lineage.shape, np.float32))
-            return _Means(lineage, means, np.ones(len(means), np.float32), self._weight[span])
+            return _net_of_means(lineage, means, np.ones(len(means), np.float32), self._weight[span])
 
         return self._contrasts(threads.stream(of_cows, spans))
 
@@ -93,16 +108,46 @@ class Lineages:
         return recent
 
     def _trace(self, cows: np.ndarray | slice) -> np.ndarray:
-        rows = self._row[cows]
-        _trace(self.network.links, rows, lineage := np.empty((len(rows), _PLACES), np.int32))
+        own = self._row[cows]
+        _trace(self.network.links, own, lineage := np.empty((len(own), _PLACES), np.int32))
         return lineage
 
-    def _contrasts(self, pieces: Iterable[_Means]) -> Contrasts:
-        sums, out = np.zeros((len(self.network), 4)), Contrasts.whole(len(self.network))
+    def _contrasts(self, pieces: Iterable[_Net]) -> Contrasts:
+        sums = np.zeros((len(self.network), 4))
         for piece in pieces:
             _weigh(self._passed_on, piece, sums)
+        out = Contrasts.whole(len(self.network))
         _divide(self.network.links, self._passed_on, sums, np.zeros((len(self.network), 2)), out)
         return out
+
+
+def _renumber(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct ones of a few among millions of numbers, and each one's place among them."""
+    slots = np.full(2 << len(values).bit_length(), -1, np.int32)
+    distinct, places = np.empty(len(values), np.int32), np.empty(len(values), np.int32)
+    return distinct[: _hash_in(values, slots, distinct, places)], places
+
+
+def _net_of_means(lineage: np.ndarray, sums: np.ndarray, levels: np.ndarray, weight: np.ndarray) -> _Net:
+    """`sums` of t̄ over so many `levels` are used up."""
+    _take_from_genes(lineage, levels, sums, genes := np.empty((len(lineage), _NEAR), np.float32))
+    return _Net(lineage, genes, sums, weight)
+
+
+@hot_kernel
+def _hash_in(values: np.ndarray, slots: np.ndarray, distinct: np.ndarray, places: np.ndarray) -> int:
+    count, mask = 0, np.uint64(len(slots) - 1)
+    for at in range(len(values)):
+        # Runs of 16 numbers keep together, as a herd's cows and their dams do.
+        number = np.uint64(np.uint32(values[at]))
+        slot = (((number >> np.uint64(4)) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)) + number) & mask
+        while slots[slot] >= 0 and distinct[np.uint32(slots[slot])] != values[at]:
+            slot = (slot + np.uint64(17)) & mask
+        if slots[slot] < 0:
+            slots[slot], distinct[count] = count, values[at]
+            count += 1
+        places[at] = slots[slot]
+    return count
 
 
 @hot_kernel
@@ -130,9 +175,9 @@ def _fade(links: Links, passed_on: np.ndarray, whole: np.ndarray, recent: np.nda
 
 
 @hot_kernel
-def _trace(links: Links, rows: np.ndarray, lineage: np.ndarray) -> None:
-    for cow in range(len(rows)):
-        lineage[cow, 0] = rows[cow]
+def _trace(links: Links, own: np.ndarray, lineage: np.ndarray) -> None:
+    for cow in range(len(own)):
+        lineage[cow, 0] = own[cow]
         for place in range(_NEAR):
             row = lineage[cow, place]
             family = links.parents[row, 1] if row >= 0 and links.kind[row] == SIB else -1
@@ -145,23 +190,46 @@ def _trace(links: Links, rows: np.ndarray, lineage: np.ndarray) -> None:
 
 @hot_kernel
 def _mean_genes(
-    start: np.ndarray, members: np.ndarray, prior: float, lineage: np.ndarray, genes: np.ndarray, means: np.ndarray
+    start: np.ndarray,
+    members: np.ndarray,
+    prior: float,
+    lineage: np.ndarray,
+    room: _Room,
+    means: np.ndarray,
+    levels: np.ndarray,
 ) -> None:
-    """Add t̄ of each of a cow's levels to `means`, for her whole lineage. `genes` is by row + 1, and left at 0."""
-    lineage, means = shaped(lineage, (_PLACES,)), shaped(means, (_PLACES,))
-    for level in range(len(start) - 1):
-        cows = members[start[level] : start[level + 1]]
+    """Add t̄ of each of a cow's levels to `means`, for her whole lineage, and count her `levels`.
+
+    Unknown ancestors all count as one, whose t̄ has no meaning.
+    """
+    lineage, means, like = shaped(lineage, (_PLACES,)), shaped(means, (_PLACES,)), room.genes
+    genes, is_in = in_lanes(room.genes), in_lanes(room.is_in)
+    scales, of_level, by_place = scratch(LANES), lane_scratch(like, (1,)), lane_scratch(like, (_PLACES,))
+    for first in range(0, len(start) - 1, LANES):
+        count = 0
+        for lane in range(LANES):
+            own = members[start[min(first + lane, len(start) - 1)] : start[min(first + lane + 1, len(start) - 1)]]
+            scales[lane] = 1.0 / max(len(own) + prior, 1.0)
+            for member in own:
+                cow = np.uint32(member)
+                room.is_in[cow, lane], room.cows[count] = 1.0, cow
+                count += not room.listed[cow]
+                room.listed[cow] = True
+                levels[cow] += np.float32(1)
+        of_level[0], cows = in_lanes(scales)[0], room.cows[:count]
         for cow in cows:
+            member_of = is_in[np.uint32(cow)]
             for place in range(_PLACES):
-                if lineage[cow, place] >= 0:
-                    genes[np.uint32(lineage[cow, place] + 1)] += _GENES[place]
-        scale = np.float32(1.0 / (len(cows) + prior))
+                genes[np.uint32(lineage[np.uint32(cow), place])] += _GENES[place] * member_of
         for cow in cows:
+            share = is_in[np.uint32(cow)] * of_level[0]
             for place in range(_PLACES):
-                means[cow, place] += scale * genes[np.uint32(lineage[cow, place] + 1)]
+                by_place[place] = share * genes[np.uint32(lineage[np.uint32(cow), place])]
+            add_to(rows(means, (cow, cow, cow, cow, cow, cow, cow, cow)), _PLACES, by_place)
         for cow in cows:
+            is_in[np.uint32(cow)], room.listed[np.uint32(cow)] = 0.0, False
             for place in range(_PLACES):
-                genes[np.uint32(lineage[cow, place] + 1)] = 0.0
+                genes[np.uint32(lineage[np.uint32(cow), place])] = 0.0
 
 
 @hot_kernel
@@ -182,18 +250,36 @@ def _fit_genes(lineage: np.ndarray, cohorts: np.ndarray, slopes: np.ndarray, mea
                     means[cow, place] += cohorts[cow, j] * slopes[lineage[cow, place], j]
 
 
+@inline
+def _genes_among(lineage: np.ndarray, place: int, first: int, last: int) -> np.float32:
+    total = np.float32(0)
+    for other in range(first, last):
+        total += _GENES[other] * np.float32(lineage[other] == lineage[place])
+    return total
+
+
 @hot_kernel
-def _weigh(passed_on: np.ndarray, piece: _Means, sums: np.ndarray) -> None:
-    """`sums` is (rows, 4): the row's contrast, its two parents' doubled, and its own if no mate were related."""
-    lineage, means = shaped(piece.lineage, (_PLACES,)), shaped(piece.sums, (_PLACES,))
-    reach, genes, net = scratch(_ANCESTORS), scratch(_PLACES), scratch(_PLACES)
+def _take_from_genes(lineage: np.ndarray, levels: np.ndarray, means: np.ndarray, near: np.ndarray) -> None:
+    lineage, means, near = shaped(lineage, (_PLACES,)), shaped(means, (_PLACES,)), shaped(near, (_NEAR,))
     for cow in range(len(lineage)):
-        for place in range(_PLACES):
-            total = np.float32(0)  # an inbred cow has an ancestor in several places
-            for other in range(_PLACES):
-                total += _GENES[other] if lineage[cow, other] == lineage[cow, place] else np.float32(0)
-            genes[place] = total * piece.levels[cow]
-            net[place] = genes[place] - means[cow, place]
+        # An inbred cow has one in several places. Whole vectors are searched, as no family is also an animal.
+        for place in range(_ANCESTORS):
+            total = _genes_among(lineage[cow], place, 0, 2 * LANES) * levels[cow]
+            means[cow, place] = total - means[cow, place]
+            if place < _NEAR:
+                near[cow, place] = total
+        for place in range(_ANCESTORS, _PLACES):
+            means[cow, place] = (
+                _genes_among(lineage[cow], place, _PLACES - LANES, _PLACES) * levels[cow] - means[cow, place]
+            )
+
+
+@hot_kernel
+def _weigh(passed_on: np.ndarray, piece: _Net, sums: np.ndarray) -> None:
+    """`sums` is (rows, 4): the row's contrast, its two parents' doubled, and its own if no mate were related."""
+    lineage, sums, reach = shaped(piece.lineage, (_PLACES,)), shaped(sums, (4,)), scratch(_ANCESTORS)
+    for cow in range(len(lineage)):
+        genes, net = piece.genes[cow], piece.net[cow]
         reach[0] = piece.weight[cow]
         for place in range(_NEAR):
             row, family = lineage[cow, place], lineage[cow, _ANCESTORS + place]
