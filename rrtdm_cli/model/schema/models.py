@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from rrtdm_cli.model.schema.bases import Basis, Covariates
 from rrtdm_cli.model.schema.expressions import Expression
+from rrtdm_cli.model.schema.foreign import Foreign
 from rrtdm_cli.model.schema.genetic_base import Base
 from rrtdm_cli.model.schema.inputs import Records
 from rrtdm_cli.model.schema.section import Breaks, Columns, Name, Positive, Section
@@ -96,6 +97,7 @@ class Model(Section):
     rank: dict[str, Annotated[int, Field(ge=1)]] = Field(default_factory=dict)
     herd_variance: HerdVariance | None = None
     lactation_records: LactationRecords | None = None
+    foreign: Foreign | None = None
     max_left_out_share: Annotated[float, Field(ge=0, le=1)] = 0.1  # for an empty class or covariate; more is warned of
 
     @model_validator(mode="after")
