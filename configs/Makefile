@@ -23,7 +23,7 @@ else ifneq ($(filter routine,$(MAKECMDGOALS)),)
 $(error `routine` needs a folder for the last results, as in LAST=2024-12)
 endif
 
-MODEL_STAGES := params datum solve reliability dyd export
+MODEL_STAGES := params datum foreign solve reliability dyd export
 for_models = $(addprefix $(1)-,$(MODELS))
 stage_for_model = $(RRTDM) $(1) "$(FILE)" --model "$*" $(OPTIONS)
 
@@ -60,10 +60,13 @@ $(call for_models,params): params-%: keep
 $(call for_models,datum): datum-%: peddys
 	$(call stage_for_model,datum)
 
-$(call for_models,solve): solve-%: datum-% params-% genotypes
+$(call for_models,foreign): foreign-%: datum-% params-%
+	$(call stage_for_model,foreign)
+
+$(call for_models,solve): solve-%: foreign-% genotypes
 	$(call stage_for_model,solve)
 
-$(call for_models,reliability): reliability-%: datum-% params-% genotypes
+$(call for_models,reliability): reliability-%: foreign-% genotypes
 	$(call stage_for_model,reliability)
 
 $(call for_models,dyd): dyd-%: solve-% reliability-%

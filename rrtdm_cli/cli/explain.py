@@ -41,6 +41,7 @@ def _lines(model: str, found: dict[str, Any]) -> Iterator[str]:
                 "= parents": one["parent_average"],
                 "+ own records": one["own_records"],
                 "+ progeny": one["progeny"],
+                **({"+ foreign": one["foreign"]} if "foreign" in one else {}),
                 **({"+ genomic": one["genomic"]} if genotyped else {}),
                 "weights": " ".join(f"{weight:4.0%}" for weight in one["weights"].values()),
                 **({"markers alone": one["markers_alone"]} if genotyped else {}),

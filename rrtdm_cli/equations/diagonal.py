@@ -43,6 +43,9 @@ def genetic_information(equations: Equations) -> np.ndarray:
             )
             for piece in (slice(*span) for span in threads.spans(genetic.levels, 1 << 12)):
                 information[piece] += _on_unknowns(on_curves[piece], loading)[:, *lower]
+    if equations.foreign:
+        bulls, blocks = equations.foreign.own_blocks()
+        information[bulls] += blocks[:, *lower]
     equations.datum.families.halo.hand_in(information)
     return information
 

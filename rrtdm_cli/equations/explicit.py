@@ -78,6 +78,10 @@ def write_out(equations: Equations) -> Explicit:
     touched, related, relationship = sparse.hstack(levels, "csr"), equations.prior.pattern(), equations.prior.matrix()
     related.resize(touched.shape[1], touched.shape[1])
     prior = [sparse.kron(relationship, sparse.eye_array(design.genetic.size), "coo")]
+    if equations.foreign:  # but for its `base_terms`, which would fill the matrix
+        bulls, own = equations.foreign.own_blocks()
+        starts = np.searchsorted(bulls[order := np.argsort(bulls)], np.arange(design.genetic.levels + 1))
+        prior[0] = prior[0] + sparse.bsr_array((own[order], bulls[order], starts), prior[0].shape)
     prior += [sparse.eye_array(block.stop - block.start) * (block.type == "random") for block in blocks[1:]]
     return Explicit(
         blocks,

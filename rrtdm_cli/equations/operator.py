@@ -13,6 +13,7 @@ import numpy as np
 from rrtdm_cli.equations.absorption import NO_TRIANGLES, Triangles, information_kernel, make_triangles
 from rrtdm_cli.equations.cow_batches import Batches, make_batches, record_of_slot
 from rrtdm_cli.equations.design import Design, make_design
+from rrtdm_cli.equations.foreign_records import ForeignRecords, ForeignTerm
 from rrtdm_cli.equations.genetic_prior import GeneticPrior
 from rrtdm_cli.equations.packed import Datum, Tables
 from rrtdm_cli.equations.record_pass import ByRecord, Unknowns, empty_slots, make_lookups, record_kernel
@@ -34,9 +35,14 @@ Absorbing = Literal["kept", "by_part", "none"]
 
 
 def make_equations(
-    structure: Structure, covariances: Covariances, datum: Datum, prior: GeneticPrior, absorbing: Absorbing = "kept"
+    structure: Structure,
+    covariances: Covariances,
+    datum: Datum,
+    prior: GeneticPrior,
+    absorbing: Absorbing = "kept",
+    foreign: ForeignRecords | None = None,
 ) -> "Equations":
-    return Equations(structure, make_design(structure, covariances, datum), datum, prior, absorbing)
+    return Equations(structure, make_design(structure, covariances, datum), datum, prior, absorbing, foreign)
 
 
 class Equations:
@@ -49,11 +55,13 @@ class Equations:
         datum: Datum,
         prior: GeneticPrior,
         absorbing: Absorbing | list[Triangles],
+        foreign: ForeignRecords | None = None,
     ) -> None:
         """`absorbing` may be the `kept_triangles` of other equations that have the same absorbed effects."""
         design = design.with_marker_rows(prior.marker_rows)
         self.structure, self.design, self.datum, self.prior = structure, design, datum, prior
         self.genomic = prior if isinstance(prior, GenomicPrior) else None
+        self.foreign = ForeignTerm(foreign, datum.families.halo) if foreign else None
         self._absorbing = absorbing if isinstance(absorbing, str) else "kept"
         self._triangles = None if isinstance(absorbing, str) else list(absorbing)
         self._single_triangles: list[np.ndarray] | None = None
@@ -78,9 +86,9 @@ class Equations:
         self._copies_in, self._copies_out = self._empty_copies(np.float64), self._empty_copies(np.float64)
 
     def varied(self, **changes: Any) -> "Equations":
-        """With another `structure`, `design`, `datum`, `prior` or `absorbing`."""
+        """With another `structure`, `design`, `datum`, `prior`, `absorbing` or `foreign`."""
         own: dict[str, Any] = {name: getattr(self, name) for name in ("structure", "design", "datum", "prior")}
-        own.update({"absorbing": self._absorbing}, **changes)
+        own.update({"absorbing": self._absorbing, "foreign": self.foreign.records if self.foreign else None}, **changes)
         other = Equations(**own)
         if (
             other.datum.records is self.datum.records
@@ -131,7 +139,7 @@ class Equations:
         `own_sums`, from `empty_own_sums`, is left with each cow's Z′M(y − Wx). Without `absorb`, the absorbed effects
         are held at 0. A `rough` residual has only the precision of x.
         """
-        self._prior(x, out)
+        self._prior(x, out, foreign_values=values is None)
         values = self.datum.records.values if values is None else values
         self._add_records(x, out, values, own_sums, take, absorb, exact=not rough)
         vectors.negate(out)
@@ -151,6 +159,8 @@ class Equations:
         """‖W′R⁻¹y‖ of the equations as the textbook writes them: in the user's scale, with nothing absorbed."""
         own_sums, zeros, out = self.empty_own_sums(dtype), np.zeros(len(self), dtype), np.zeros(len(self), dtype)
         self._add_records(zeros, out, self.datum.records.values if values is None else values, own_sums, absorb=False)
+        if self.foreign and values is None:
+            self.foreign.add(self.design.genetic.of(zeros), self.design.genetic.of(out), with_values=True)
         weights = self.scale_weights(self.structure.absorbed)
         absorbed = threads.each(
             lambda span: float(np.square(self.absorbed_solutions(own_sums[slice(*span)])).sum(axis=0) @ weights),
@@ -243,12 +253,13 @@ class Equations:
         run, record = (sum(map(len, kind.values())) for kind in (self.datum.run_effects, self.datum.record_effects))
         return np.zeros((run, traits * terms), dtype), np.zeros((record, traits), dtype)
 
-    def _prior(self, x: np.ndarray, out: np.ndarray) -> float:
-        """It starts every product, so it also fetches the ghosts of x."""
+    def _prior(self, x: np.ndarray, out: np.ndarray, foreign_values: bool = False) -> float:
+        """With the foreign records. It starts every product, so it also fetches the ghosts of x."""
         for block, halo in self._halos:
             halo.fetch(block.of(x))
         related = self.design.related
         energy = self.prior.multiply(related.of(x), related.of(out))
+        energy += self.foreign.add(related.of(x), related.of(out), foreign_values) if self.foreign else 0.0
         for block, halo in self._halos[1:]:
             own = slice(block.start, block.stop)
             if block.type == "random":

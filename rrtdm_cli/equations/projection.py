@@ -48,6 +48,7 @@ def project(equations: Equations, sums: dict[Block, np.ndarray]) -> np.ndarray:
         own = slice(starts[block], starts[block] + counts[block] * block.size)
         if block.type == "genetic":
             matrix[own, own] += np.kron(equations.prior.projected(sum_of_level, counts[block]), np.eye(block.size))
+            matrix[own, own] += equations.foreign.projected(sum_of_level, counts[block]) if equations.foreign else 0
         elif block.type == "random":
             members = np.bincount(np.delete(sum_of_level, datum.halo(block.effects).ghosts), minlength=counts[block])
             matrix[own, own] += np.diag(np.repeat(members, block.size))

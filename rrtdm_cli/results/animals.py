@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.pedigree.pedigree import Pedigree
+from rrtdm_cli.reader.arrow_arrays import TEXT, one_array
 from rrtdm_cli.reader.table_files import nearest_column
 from rrtdm_cli.results.job import Job
 from rrtdm_cli.storage.arrays import load_arrays
@@ -36,6 +37,16 @@ def check_pedigree_columns(job: Job, key: str, names: list[str]) -> None:
         if name not in present:
             cure = nearest_column(name, present)
             raise InputError(f"{job.config.file}: {key}: the pedigree has no column `{name}`; {cure}")
+
+
+def named_column(job: Job, key: str, name: str | None, default: str | None) -> pa.Array:
+    """The column that this key may name, as text, with the default in its empty cells."""
+    if name is None:
+        cells = pa.nulls(pq.read_metadata(pedigree_file(job)).num_rows, TEXT)
+    else:
+        check_pedigree_columns(job, key, [name])
+        cells = one_array(pedigree_column(job, name).cast(TEXT))
+    return cells if default is None else cells.fill_null(default)
 
 
 def describing_columns(job: Job) -> list[str]:

@@ -20,14 +20,19 @@ COMMON = -1  # the base of all classes together, which comes after theirs
 
 
 @dataclass(frozen=True)
-class GeneticBase:
+class BaseMembers:
     is_shifted: bool
     years: tuple[int, int] | None  # of birth, both included
     members: np.ndarray  # bool, by row of the pedigree
     classes: list[str]  # those with a base of their own
-    sizes: list[int]  # the members of each
+    own: np.ndarray  # by row of the pedigree, its place among them, or COMMON
+    of_animal: np.ndarray  # the same for the base that it is published on
+
+
+@dataclass(frozen=True)
+class GeneticBase(BaseMembers):
+    sizes: list[int]  # the members of each class
     coefficients: np.ndarray  # (classes + 1, genetic coefficients): the members' means; zeros if it is not shifted
-    of_animal: np.ndarray  # by row of the pedigree, a row of `coefficients`
 
     @property
     def common(self) -> np.ndarray:
@@ -57,23 +62,29 @@ def base_coefficients(job: Job) -> np.ndarray:
     return genetic_base(job).common
 
 
-def genetic_base(job: Job) -> GeneticBase:
+def base_members(job: Job) -> BaseMembers:
     structure, keys, datum = job.structure, job.model.base, load_datum(job)
     recorded = np.zeros(len(datum.families), bool)
     recorded[datum.records.cow_node] = True
     recorded, years = recorded[datum.families.node], base_years(job)
     members = recorded if years is None else _born_in(job, years, recorded)
     classes, own = _classes(job, recorded, members, years)
+    is_shifted = bool(structure.genetic and (keys or np.isinf(group_variance(job.config))))
+    return BaseMembers(is_shifted, years, members, classes, own, with_others(job, classes, own))
+
+
+def genetic_base(job: Job) -> GeneticBase:
+    structure, found = job.structure, base_members(job)
+    members, classes, own = found.members, found.classes, found.own
     sizes = np.bincount(own[members] + 1, minlength=len(classes) + 1)[1:]
     totals, row = np.zeros((len(classes) + 1, structure.size(*structure.genetic))), 0
-    is_shifted = bool(structure.genetic and (keys or np.isinf(group_variance(job.config))))
-    for coefficients in coefficient_batches(job, structure.genetic) if is_shifted else ():
+    for coefficients in coefficient_batches(job, structure.genetic) if found.is_shifted else ():
         rows = slice(row, row := row + coefficients.shape[1])
         totals[COMMON] += coefficients @ members[rows].astype(float)
         classed = members[rows] & (own[rows] != COMMON)
         np.add.at(totals, own[rows][classed], coefficients.T[classed])
     means = totals / np.append(sizes, members.sum())[:, None]
-    return GeneticBase(is_shifted, years, members, classes, sizes.tolist(), means, with_others(job, classes, own))
+    return GeneticBase(**vars(found), sizes=sizes.tolist(), coefficients=means)
 
 
 def base_years(job: Job) -> tuple[int, int] | None:

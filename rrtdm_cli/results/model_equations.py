@@ -4,6 +4,7 @@ import numpy as np
 
 from rrtdm_cli.cluster.core_sharing import on_this_machine
 from rrtdm_cli.cluster.ranks import ALONE, Ranks
+from rrtdm_cli.equations.foreign_records import ForeignRecords
 from rrtdm_cli.equations.genetic_prior import GeneticPrior
 from rrtdm_cli.equations.operator import Equations, make_equations
 from rrtdm_cli.equations.packed import Datum, release_set_up
@@ -22,6 +23,7 @@ from rrtdm_cli.results.job import Entries, Job
 from rrtdm_cli.results.packed_records import load_datum
 from rrtdm_cli.solvers.definedness import nearly_dependent_effects
 from rrtdm_cli.solvers.footprint import solver_bytes, starts_in_single
+from rrtdm_cli.storage.arrays import load_arrays
 
 
 def equation_settings(job: Job) -> Entries:
@@ -38,7 +40,8 @@ def group_variance(config: Config) -> float:
 
 
 def prior_stages(job: Job) -> list[str]:
-    return ["genotypes"] * job.is_genomic
+    """Those that bring information beside the records."""
+    return ["genotypes"] * job.is_genomic + ["foreign"] * bool(job.model.foreign)
 
 
 def prior_settings(job: Job) -> Entries:
@@ -65,6 +68,12 @@ def load_prior(job: Job, datum: Datum, genotypes: Genotypes | None = None, group
     return GenomicPrior(plain, genotypes or load_genotypes(job), blend, guard)
 
 
+def load_foreign(job: Job) -> ForeignRecords | None:
+    """None if the model has none, or they add nothing to what was sent."""
+    records = load_arrays(job.folder("foreign") / "arrays", ForeignRecords) if job.model.foreign else None
+    return records if records and len(records.bull) else None
+
+
 def load_equations(job: Job, ranks: Ranks = ALONE, genomic: bool = True) -> Equations:
     """Refuses a model that the memory will not hold. Without `genomic`, it has the pedigree's prior in any case."""
     structure, datum = job.structure, load_datum(job)
@@ -74,7 +83,11 @@ def load_equations(job: Job, ranks: Ranks = ALONE, genomic: bool = True) -> Equa
     release_set_up(datum)
     give_back_memory()
     equations = make_equations(
-        structure, load_covariances(job), datum, (load_prior if genomic else pedigree_prior)(job, datum)
+        structure,
+        load_covariances(job),
+        datum,
+        (load_prior if genomic else pedigree_prior)(job, datum),
+        foreign=load_foreign(job),
     )
     for effect in nearly_dependent_effects(equations.design):
         raise InputError(

@@ -1,4 +1,4 @@
-"""A genomic model's evaluation on the pedigree alone, for proofs that must stand for daughters and nothing else."""
+"""A model's evaluation without genotypes or foreign proofs, for proofs that must stand for national daughters alone."""
 
 import tempfile
 from collections.abc import Iterator
@@ -29,17 +29,28 @@ class _ConventionalJob(Job):
         return self.checkpoints / str(self.name)
 
 
-@contextmanager
-def conventional_job(job: Job, work: Path, checkpoints: Path, reliabilities: bool = False) -> Iterator[Job]:
-    """The job as with `genomic: false`: its `solve`, and if asked its `reliability`, are in `work` for the block.
+def is_conventional(job: Job) -> bool:
+    return not (job.is_genomic or job.model.foreign)
 
-    `checkpoints` is the calling stage's folder for them.
+
+@contextmanager
+def conventional_job(
+    job: Job, work: Path, checkpoints: Path, reliabilities: bool = False, genomic: bool = False
+) -> Iterator[Job]:
+    """The job without them: its `solve`, and if asked its `reliability`, are in `work` for the block.
+
+    `checkpoints` is the calling stage's folder for them. With `genomic`, the genotypes stay.
     """
-    if not job.is_genomic:
+    left_out = " or ".join(
+        ["the genotypes"] * (job.is_genomic and not genomic) + ["foreign proofs"] * bool(job.model.foreign)
+    )
+    if not left_out:
         yield job
         return
-    log.info("%s: evaluating without the genotypes, for conventional proofs", job.name)
-    models = job.config.models | {str(job.name): job.model.model_copy(update={"genomic": False})}
+    log.info("%s: evaluating without %s, for conventional proofs", job.name, left_out)
+    models = job.config.models | {
+        str(job.name): job.model.model_copy(update={"genomic": genomic and job.model.genomic, "foreign": None})
+    }
     solver = job.config.solver.model_copy(update={"start": str(job.output.absolute())})
     config = job.config.model_copy(update={"models": models, "solver": solver})
     redone = ("solve", "reliability") if reliabilities else ("solve",)
@@ -47,20 +58,20 @@ def conventional_job(job: Job, work: Path, checkpoints: Path, reliabilities: boo
         plain = _ConventionalJob(config, job.output, job.name, job.present, Path(scratch), redone, checkpoints)
         for stage in redone:
             plain.folder(stage).mkdir()
-        _solve(plain)
+        _solve(plain, left_out)
         give_back_memory()
         if reliabilities:
             reliability.build(plain, plain.folder("reliability"))
         yield plain
 
 
-def _solve(job: Job) -> None:
+def _solve(job: Job, left_out: str) -> None:
     equations = load_equations(job)
     try:
-        # The stop inherits nothing: the genomic rounds met the eigenvalues of other equations.
+        # The stop inherits nothing: the published rounds met the eigenvalues of other equations.
         fit = conjugate_gradients(job, equations, None).fit
     except NotConvergedError as error:
-        raise NotConvergedError(f"{error} (in the evaluation without the genotypes)") from None
-    log.info("%s: converged without the genotypes in %d rounds", job.name, fit.rounds)
+        raise NotConvergedError(f"{error} (in the evaluation without {left_out})") from None
+    log.info("%s: converged without %s in %d rounds", job.name, left_out, fit.rounds)
     give_back_memory()
     write_solutions(job, job.folder("solve"), equations, fit.x)

@@ -1,4 +1,4 @@
-"""Deregress the proofs of a model's bulls, or those of a file. A genomic model's are those without its genotypes."""
+"""Deregress the proofs of a model's bulls, or those of a file. A model's are those without genotypes or foreign proofs."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -119,7 +119,7 @@ def build(job: Job, folder: Path) -> Entries:
 def _of_file(job: Job, entry: Deregression, key: str, animals: pa.ChunkedArray) -> Proofs:
     traits = entry.traits or []
     genetic = read_matrix(entry.genetic, len(traits), f"{key}.genetic", lambda name: read_text(job.config.path(name)))
-    bulls, values, contributions = read_proofs(job, entry, animals)
+    bulls, values, contributions = read_proofs(job, entry, f"deregress.{job.name}", traits, animals)
     return Proofs(bulls, traits, values, contributions, genetic, np.array(entry.heritabilities), together=True)
 
 

@@ -14,6 +14,7 @@ STAGES = (
     ("peddys", "Order the pedigree; find inbreeding and groups."),
     ("genotypes", "Read, check and pack the genotypes."),
     ("datum", "Renumber and pack the records for iteration."),
+    ("foreign", "Turn foreign proofs into records on the bulls."),
     ("solve", "Solve the mixed model equations."),
     ("reliability", "Find the reliability of every published value."),
     ("dyd", "Find daughter yield deviations and cows' yield deviations."),

@@ -86,7 +86,10 @@ def _evaluate(
     """`scratch` is made, and removed again. A record without a date or a parity is never dropped for it."""
     log.info("%s: evaluating %s alone", job.name, what)
     solver = job.config.solver.model_copy(update={"start": str(job.output.absolute())})
-    part = _PartialJob(job.config.model_copy(update={"solver": solver}), job.output, job.name, scratch=scratch)
+    models = job.config.models | {str(job.name): job.model.model_copy(update={"foreign": None})}  # which are of today
+    part = _PartialJob(
+        job.config.model_copy(update={"solver": solver, "models": models}), job.output, job.name, scratch=scratch
+    )
     for folder in (part.folder("datum"), part.folder("solve"), part.checkpoint("solve")):
         folder.mkdir(parents=True)
     try:

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.exchange.interbull.layouts import FILE_300
 from rrtdm_cli.kernels.key_index import TextIndex
-from rrtdm_cli.model.schema.proofs import Deregression
+from rrtdm_cli.model.schema.inputs import TableSource
 from rrtdm_cli.progress import log
 from rrtdm_cli.reader.table_format import TableFormat
 from rrtdm_cli.reader.tables import Table, find_files, read_table
@@ -18,12 +18,21 @@ from rrtdm_cli.records.checks.outlying_values import Histogram, value_doubts
 from rrtdm_cli.results.job import Job
 
 
-def read_proofs(job: Job, entry: Deregression, animals: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each bull's row of the pedigree, and his proofs and daughter contributions (bulls, traits), NaN for none."""
-    traits, paths = entry.traits or [], find_files(job.config.file.parent, entry.file or [])
-    weights = [f"{trait}_edc" for trait in traits]
-    form = entry.table_format(f"deregress.{job.name}", FILE_300)
-    if Table(paths, form, ["animal", *traits, *weights]).dialect:
+def is_file_300(job: Job, entry: TableSource, key: str, traits: list[str]) -> bool:
+    paths, columns = find_files(job.config.file.parent, entry.file), [*traits, *(f"{trait}_edc" for trait in traits)]
+    return bool(Table(paths, entry.table_format(key, FILE_300), ["animal", *columns]).dialect)
+
+
+def read_proofs(
+    job: Job, entry: TableSource, key: str, traits: list[str], *spellings: pa.ChunkedArray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each bull's row of the pedigree, and his proofs and daughter contributions (bulls, traits), NaN for none.
+
+    `key` is the entry's. Each of the `spellings` has an ID for every row of the pedigree.
+    """
+    paths, weights = find_files(job.config.file.parent, entry.file), [f"{trait}_edc" for trait in traits]
+    form = entry.table_format(key, FILE_300)
+    if is_file_300(job, entry, key, traits):
         table = _one_line_a_bull(paths, form, traits)
     else:
         table = read_table(paths, form, ids=["animal"], numbers=traits + weights)
@@ -40,7 +49,9 @@ def read_proofs(job: Job, entry: Deregression, animals: pa.ChunkedArray) -> tupl
             raise InputError(f"{place(table['line'][row].as_py())}: {bull} {cause}{others}; {cure}")
 
     refuse(np.asarray(table["animal"].is_null()), "has no animal", "give the bull's ID, or remove the line")
-    bulls = TextIndex(animals).find(table["animal"])
+    bulls = TextIndex(spellings[0]).find(table["animal"])
+    for ids in spellings[1:]:
+        bulls = np.where(bulls < 0, np.array(pc.index_in(table["animal"].cast(ids.type), ids).fill_null(-1)), bulls)
     refuse(bulls < 0, "is not in the pedigree", "give him a line there, with unknown parents if need be")
     repeated = np.ones(len(bulls), bool)
     repeated[np.unique(bulls, return_index=True)[1]] = False
@@ -53,14 +64,10 @@ def read_proofs(job: Job, entry: Deregression, animals: pa.ChunkedArray) -> tupl
         if trait not in entry.missing:
             refuse(unproven, f"has {trait}_edc, but no proof of {trait}", "give both, or neither")
         elif unproven.any():
-            log.info(
-                "deregress %s: %s bulls have daughters, but no proof of %s", job.name, f"{unproven.sum():,}", trait
-            )
+            log.info("%s: %s bulls have daughters, but no proof of %s", key, f"{unproven.sum():,}", trait)
             weight[unproven] = np.nan
         if count := int(np.sum(~np.isnan(value) & (weight == 0))):
-            log.warning(
-                "deregress %s: %s proofs of %s have no daughters, and count as none", job.name, f"{count:,}", trait
-            )
+            log.warning("%s: %s proofs of %s have no daughters, and count as none", key, f"{count:,}", trait)
         if trait not in entry.allow.outliers:
             histogram, meant = Histogram(), entry.allow.values.get(trait, [])
             histogram.add(value, weight > 0, np.array(table["line"]))
@@ -73,7 +80,7 @@ def _one_line_a_bull(paths: list[Path], form: TableFormat, traits: list[str]) ->
     lines = read_table(paths, form, ids=["animal", "trait"], numbers=["proof", "edc"])
     codes, place = pc.unique(lines["trait"]).drop_null().to_pylist(), ", ".join(map(str, paths))
     if absent := [trait for trait in traits if trait not in codes]:
-        raise InputError(f"{place}: has no trait `{absent[0]}`; in `{form.key}.traits`, use {', '.join(codes)}")
+        raise InputError(f"{place}: has no trait `{absent[0]}`; under `{form.key}`, name one of {', '.join(codes)}")
     if others := [code for code in codes if code not in traits]:
         log.info("%s: the lines of %s are not used", place, ", ".join(others))
     lines = lines.filter(pc.field("trait").isin(traits))

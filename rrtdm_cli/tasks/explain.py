@@ -28,7 +28,7 @@ from rrtdm_cli.results.solutions import load_solution, unloading
 from rrtdm_cli.runner.pipeline import check_names, fresh_job
 from rrtdm_cli.storage.results import ROWS_A_PIECE
 
-SOURCES = ("parent_average", "own_records", "progeny")
+SOURCES = ("parent_average", "own_records", "progeny", "foreign")
 
 
 def explain_animal(config: Config, output: Path, names: Sequence[str], animal: str) -> dict[str, dict[str, Any]]:
@@ -68,13 +68,13 @@ def _explanation(job: Job, animal: str) -> dict[str, Any]:
     def values(nodes: np.ndarray) -> list[dict[str, float]]:
         return named(np.where((nodes >= 0)[:, None], design.genetic.of(x)[nodes], 0) - base)
 
-    reliabilities = _reliabilities(job, row)
+    reliabilities, sources = _reliabilities(job, row), SOURCES if job.model.foreign else SOURCES[:-1]
     summary = {
         name: {
             "value": float(function @ found.value),
             "reliability": reliabilities.get(f"{name}_rel"),
-            **dict(zip(SOURCES, (found.contributions @ function).tolist(), strict=True)),
-            "weights": dict(zip(SOURCES, share.tolist(), strict=True)),
+            **dict(zip(sources, (found.contributions @ function).tolist(), strict=False)),
+            "weights": dict(zip(sources, share.tolist(), strict=False)),
             "solver_remainder": float(function @ found.remainder),
         }
         for name, function, share in zip(published.names, functions, found.shares(functions), strict=True)

@@ -10,14 +10,19 @@ from rrtdm_cli.exchange.interbull.layouts import INTERNATIONAL_ID
 from rrtdm_cli.reader.arrow_arrays import flags, without
 
 
+def spelled_ids(animals: pa.Array, male: np.ndarray, breed: pa.Array, country: pa.Array, prefix: str) -> pa.Array:
+    """Each animal's own ID if that is an international one, or else one that is built from it; unchecked."""
+    number = pc.if_else(pc.starts_with(animals, prefix), pc.utf8_slice_codeunits(animals, len(prefix)), animals)
+    built = joined(breed, country, pc.if_else(male, text("M"), text("F")), pc.utf8_lpad(number, 12, "0"))
+    return pc.if_else(pc.match_substring_regex(animals, f"^{INTERNATIONAL_ID}$"), animals, built)
+
+
 def international_ids(
     animals: pa.Array, male: np.ndarray, given: pa.Array, breed: pa.Array, country: pa.Array, prefix: str, where: str
 ) -> tuple[pa.Array, pa.Array]:
     """Each animal's international and national ID. The first is `given`, or its own ID if that is one, or is built."""
     sex, pattern = pc.if_else(male, text("M"), text("F")), f"^{INTERNATIONAL_ID}$"
-    number = pc.if_else(pc.starts_with(animals, prefix), pc.utf8_slice_codeunits(animals, len(prefix)), animals)
-    built = joined(breed, country, sex, pc.utf8_lpad(number, 12, "0"))
-    national = pc.if_else(pc.match_substring_regex(animals, pattern), animals, built)
+    national = spelled_ids(animals, male, breed, country, prefix)
     ids = pc.coalesce(given, national)
 
     def refuse(faulty: np.ndarray, cause: str) -> None:

@@ -67,6 +67,8 @@ class Config(Section):
                 raise ValueError(
                     f"models.{name}.effects.marker_effects: this names the markers' table; rename the effect"
                 )
+            if model.foreign and (fault := self._foreign_fault(model)):
+                raise ValueError(f"models.{name}.foreign: {fault}")
         for name, entry in self.deregress.items():
             if entry.file is None and name not in self.models:
                 raise ValueError(f"deregress.{name}: there is no such model; name it after one, or give it `proofs`")
@@ -75,6 +77,13 @@ class Config(Section):
         if self.export.yields and not any(model.uses_time for model in self.models.values()):
             raise ValueError("export.yields: no model has curves over time to predict from; remove this key")
         return self
+
+    def _foreign_fault(self, model: Model) -> str | None:
+        if not model.effects_of("genetic"):
+            return "the model has no breeding values to blend them with; give it a genetic effect"
+        if self.solver.method != "pcg":
+            return f"`{self.solver.method}` cannot take foreign proofs; set `solver.method` to `pcg`"
+        return "BLUPF90's files cannot hold foreign proofs; turn `export.blupf90` off" if self.export.blupf90 else None
 
     @property
     def file(self) -> Path:

@@ -5,6 +5,7 @@ and p runs over her progeny. The three terms on the right are the parent average
 
 A genotyped animal's row has a fourth, her element of (A_gg⁻¹ − G_w⁻¹)u_g. With g from the markers, K = A_gg⁻¹ and the
 polygenic share w, the markers' equations make that Ku_g − K(u_g − g)/w, which needs no product with Z.
+A foreign record adds wff′ on the left, and wfy on the right.
 """
 
 from dataclasses import dataclass
@@ -29,12 +30,12 @@ class Records:
 
 @dataclass(frozen=True)
 class Explanation:
-    """On the genetic unknowns, less the base. The sources are in the order parents, own records, progeny."""
+    """On the genetic unknowns, less the base. The sources are in the order parents, own records, progeny, foreign."""
 
     value: np.ndarray
-    contributions: np.ndarray  # (3, unknowns), adding up to the value with `genomic`
+    contributions: np.ndarray  # (4, unknowns), adding up to the value with `genomic`
     genomic: np.ndarray  # 0 unless she is genotyped
-    weights: np.ndarray  # (3, unknowns, unknowns), adding up to I
+    weights: np.ndarray  # (4, unknowns, unknowns), adding up to I
     remainder: np.ndarray  # what the solver left of her equation; it is counted with one of the three sources
     records: Records
     progeny: np.ndarray  # nodes
@@ -42,7 +43,7 @@ class Explanation:
     by_progeny: np.ndarray  # (progeny, unknowns): each one's contribution
 
     def shares(self, functions: np.ndarray) -> np.ndarray:
-        """(functions, 3): the weight of each source in these functions of the unknowns."""
+        """(functions, 4): the weight of each source in these functions of the unknowns."""
         weighted = np.einsum("fi,sij,fj->fs", functions, self.weights, functions)
         return weighted / np.maximum(np.sum(functions**2, axis=1), 1e-300)[:, None]
 
@@ -75,9 +76,15 @@ def explain(
     progeny, side = np.nonzero(families.parents == node)
     mates = families.parents[progeny, 1 - side]
     from_progeny = 0.5 * precision[progeny, None] * (values(progeny) - 0.5 * values(mates))
-    information = np.array([precision[node] * identity, cross, precision[progeny].sum() / 4 * identity])
+    foreign, from_foreign = _foreign_record(equations, genetic, node, base)
+    information = np.array([precision[node] * identity, cross, precision[progeny].sum() / 4 * identity, foreign])
     inverse = np.linalg.inv(information.sum(axis=0))
-    right = [precision[node] * values(families.parents[node]).mean(axis=0), sums, from_progeny.sum(axis=0)]
+    right = [
+        precision[node] * values(families.parents[node]).mean(axis=0),
+        sums,
+        from_progeny.sum(axis=0),
+        from_foreign,
+    ]
     contributions, value = np.array(right) @ inverse, genetic[node] - base
     genomic = np.zeros_like(value) if from_genotypes is None else from_genotypes @ inverse
     remainder = value - contributions.sum(axis=0) - genomic
@@ -85,6 +92,18 @@ def explain(
     return Explanation(
         value, contributions, genomic, inverse @ information, remainder, records, progeny, mates, from_progeny @ inverse
     )
+
+
+def _foreign_record(
+    equations: Equations, genetic: np.ndarray, node: int, base: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Its two sides. A member of the base gets her small share of the bulls' pull on it here too."""
+    if equations.foreign is None:
+        return np.zeros((len(base), len(base))), np.zeros(len(base))
+    (bulls, blocks), product = equations.foreign.own_blocks(), np.zeros_like(genetic)
+    equations.foreign.add(genetic, product, with_values=True)
+    information = blocks[bulls == node].sum(axis=0)
+    return information, information @ (genetic[node] - base) - product[node]
 
 
 def _own_records(

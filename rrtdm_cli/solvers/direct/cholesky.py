@@ -9,7 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.explicit import Explicit, explicit_bytes, write_out
+from rrtdm_cli.equations.foreign_records import ForeignTerm
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels.sparse.elimination import eliminate, has_cholmod
@@ -65,6 +67,19 @@ def genetic_inverse_blocks(equations: Equations, allowance: Allowance) -> np.nda
     With fixed groups, only contrasts have an error.
     """
     genetic = equations.design.genetic
-    inverse = factorise(checked_write_out(equations, allowance), allowance).into_inverse()
-    starts = np.arange(genetic.levels) * genetic.size
-    return inverse.blocks(starts, starts, genetic.size)
+    factor, starts = (
+        factorise(checked_write_out(equations, allowance), allowance),
+        np.arange(genetic.levels) * genetic.size,
+    )
+    by_bases = _by_foreign_bases(equations.foreign, genetic, factor) if equations.foreign else 0
+    return factor.into_inverse().blocks(starts, starts, genetic.size) + by_bases
+
+
+def _by_foreign_bases(foreign: ForeignTerm, genetic: Block, factor: Factor) -> np.ndarray:
+    """What the terms USU′ that the explicit equations lack add to those blocks, by Woodbury's identity."""
+    on_nodes, inner = foreign.base_terms(genetic.levels)
+    columns = np.zeros((len(factor.kept), len(inner)))
+    columns[: genetic.stop] = np.kron(on_nodes, foreign.records.function[:, None])
+    solved = factor.solve(columns)
+    rows = solved[: genetic.stop].reshape(genetic.levels, genetic.size, -1)
+    return -rows @ np.linalg.inv(np.linalg.inv(inner) + columns.T @ solved) @ rows.mT

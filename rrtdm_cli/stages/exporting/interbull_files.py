@@ -1,4 +1,4 @@
-"""The part of `export` that writes Interbull's files 200 and 300 to 303. MACE takes no genomic proofs."""
+"""The part of `export` that writes Interbull's files 200 and 300 to 303. MACE takes no genomic or blended proofs."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -29,10 +29,10 @@ from rrtdm_cli.proofs.reliability.pedigree_passes import left_unknown
 from rrtdm_cli.reader.arrow_arrays import TEXT, flags, one_array
 from rrtdm_cli.results import publication
 from rrtdm_cli.results.animals import (
-    check_pedigree_columns,
     load_birth_years,
     load_males,
     load_pedigree,
+    named_column,
     pedigree_column,
     pedigree_file,
 )
@@ -45,7 +45,7 @@ from rrtdm_cli.results.reliabilities import load_daughter_information
 from rrtdm_cli.results.solutions import load_solution
 from rrtdm_cli.stages import partial_evaluations
 from rrtdm_cli.stages.contract import Inputs
-from rrtdm_cli.stages.conventional_evaluation import conventional_job
+from rrtdm_cli.stages.conventional_evaluation import conventional_job, is_conventional
 
 _YEARS_BACK = 4  # file 303 has a field for each
 
@@ -56,7 +56,8 @@ def inputs(job: Job) -> Inputs:
     models = dict.fromkeys(trait.model for trait in _keys(job).traits.values())
     earlier = [(stage, name) for name in models for stage in ("params", "datum", "solve", "reliability", "export")]
     settings: Entries = {"export.interbull": _keys(job)}
-    if any(map(job.config.is_genomic, models)):  # another rule may change no genomic flag, but a conventional one
+    # Another rule may change no published flag, but a conventional one.
+    if not all(is_conventional(job.of_model(name)) for name in models):
         settings["export.official"] = {name: job.config.export.official.of(name) for name in models}
     return Inputs(settings, stages=["prep", "peddys"], of_models=earlier)
 
@@ -153,12 +154,8 @@ class _Animals:
         return one_array(pedigree_column(self._job, name).take(self._rows))
 
     def _named(self, key: str, default: str | None) -> pa.Array:
-        """The pedigree's column that `columns` names, with the default in its empty cells."""
-        name, cells = getattr(self._keys.columns, key), pa.nulls(len(self._rows), TEXT)
-        if name is not None:
-            check_pedigree_columns(self._job, f"export.interbull.columns.{key}", [name])
-            cells = self._column(name).cast(TEXT)
-        return cells if default is None else cells.fill_null(default)
+        name = getattr(self._keys.columns, key)
+        return named_column(self._job, f"export.interbull.columns.{key}", name, default).take(self._rows)
 
     def _code(self, key: str) -> pa.Array:
         codes = pc.utf8_lpad(self._named(key, getattr(self._keys, key)), 2, "0")
@@ -178,7 +175,7 @@ class _Trait:
     def __init__(
         self, job: Job, code: str, male: np.ndarray, scratch: Path, conventional: Callable[[str], Job]
     ) -> None:
-        """`conventional` gives a model's evaluation without genotypes. It may solve, so the checks come first."""
+        """`conventional` gives a model's conventional evaluation. It may solve, so the checks come first."""
         self._conventional = conventional
         self._all, self._keys, self._code, self._scratch = _keys(job), _keys(job).traits[code], code, scratch
         self._job = job = job.of_model(self._keys.model)

@@ -29,7 +29,7 @@ from rrtdm_cli.results.packed_records import load_datum
 from rrtdm_cli.results.solutions import load_solution
 from rrtdm_cli.stages import partial_evaluations
 from rrtdm_cli.stages.contract import Inputs
-from rrtdm_cli.stages.conventional_evaluation import conventional_job
+from rrtdm_cli.stages.conventional_evaluation import conventional_job, is_conventional
 from rrtdm_cli.stages.partial_evaluations import Partial
 from rrtdm_cli.storage.results import write_csv
 
@@ -44,7 +44,7 @@ def inputs(job: Job) -> Inputs:
     settings = publication_settings(job) | {"validation": job.config.validation, "export.main": job.config.export.main}
     settings["export.interbull.traits"] = _sent_scales(job)
     stages = ["prep", "params", "peddys", "datum", "solve", *prior_stages(job)]
-    if job.is_genomic:  # it makes its own reliabilities, without the genotypes
+    if not is_conventional(job):  # it makes its own reliabilities
         settings[f"models.{job.name}.contemporary_group"] = job.model.contemporary_group
         return Inputs(settings | prior_settings(job), stages=stages)
     return Inputs(settings, stages=stages, optional=["reliability"])
@@ -118,7 +118,11 @@ class _Tests:
         every = heritabilities(job.structure, load_covariances(job), self._published)
         heritability = float(every[self._published.names.index(name)])
         whole = self._values(self._plain, place)
-        animals = self._evaluated(name, whole, heritability) if job.is_genomic or "reliability" in job.present else None
+        animals = (
+            self._evaluated(name, whole, heritability)
+            if not is_conventional(job) or "reliability" in job.present
+            else None
+        )
         interbull = [self._first_lactations(place, whole), self._daughter_deviations(place, whole)]
         interbull += [self._added_daughters(place, whole, heritability), *self._mendelian_variance(name, animals)]
         if not job.is_genomic:
