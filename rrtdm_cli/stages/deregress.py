@@ -1,4 +1,4 @@
-"""Deregress the proofs of a model's bulls, or those of a file. A model's are those without genotypes or foreign proofs."""
+"""Deregress the proofs of a file, or those of a model's bulls without genotypes and foreign proofs."""
 
 from dataclasses import dataclass
 from pathlib import Path

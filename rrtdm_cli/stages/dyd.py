@@ -26,13 +26,14 @@ from rrtdm_cli.proofs.yield_deviations import (
 )
 from rrtdm_cli.results.animals import load_animals
 from rrtdm_cli.results.covariances import load_covariances
-from rrtdm_cli.results.genetic_base import base_coefficients, publication_settings
+from rrtdm_cli.results.genetic_base import base_stages, genetic_base, publication_settings
 from rrtdm_cli.results.job import Entries, Job
 from rrtdm_cli.results.model_equations import load_equations
 from rrtdm_cli.results.reliabilities import load_daughter_information, load_unknown_after_own
 from rrtdm_cli.results.solutions import load_solution
 from rrtdm_cli.stages import reliability
 from rrtdm_cli.stages.contract import Inputs
+from rrtdm_cli.stages.conventional_evaluation import conventional_job
 from rrtdm_cli.storage.results import number_table, pieces, write_parquet
 
 FORMAT = 1
@@ -44,10 +45,16 @@ def jobs(config: Config) -> list[str | None]:
 
 def inputs(job: Job) -> Inputs:
     settings = {"dyd": job.config.dyd, f"models.{job.name}.contemporary_group": job.model.contemporary_group}
-    return Inputs(publication_settings(job) | settings, stages=["params", "peddys", "datum", "solve", "reliability"])
+    stages = [*base_stages(job), "params", "peddys", "datum", "solve", "reliability"]
+    return Inputs(publication_settings(job) | settings, stages=stages)
 
 
 def build(job: Job, folder: Path) -> Entries:
+    with conventional_job(job, folder, job.checkpoint("dyd"), genomic=True) as national:
+        return _write_deviations(national, folder)
+
+
+def _write_deviations(job: Job, folder: Path) -> Entries:
     equations = load_equations(job, genomic=False)  # the solutions are genomic, but a deviation has no prior
     effect = equations.structure.direct[0]
     solution = load_solution(job, equations.design, equations.datum)
@@ -79,7 +86,8 @@ class _Tables:
         )
         self._functions = unit_functions(equations.design, published)[self._chosen]
         self._heritability = heritabilities(structure, load_covariances(job), published)[self._chosen]
-        self._base = base_coefficients(job)[own]
+        self._bases, self._own = genetic_base(job), own
+        self._base = self._bases.common[own]
         traits, parities, terms = structure.shape(effect)
         # Where each coefficient of the tables stands among those of the kernels.
         self._places = np.arange(traits * parities * terms).reshape(parities, traits, terms).swapaxes(0, 1).ravel()
@@ -93,7 +101,7 @@ class _Tables:
 
     def of_cows(self, cows: Cows) -> Iterator[pa.Table]:
         limits, unknown = self._job.config.dyd.publishable, load_unknown_after_own(self._job)
-        order, animals = self._in_pedigree_order(self._equations.datum.records.cow_node)
+        order, animals = self._in_pedigree_order(nodes := self._equations.datum.records.cow_node)
 
         def of_piece(piece: slice) -> pa.Table:
             deviations, tests, last_time = (
@@ -103,7 +111,7 @@ class _Tables:
             if self._is_curve:
                 publishable &= (tests.min(axis=2) >= limits.tests) & (last_time >= limits.days)
             keys = animals[piece].append_column("records", pa.array(tests.max(axis=2).sum(axis=1)))
-            table = self._values(keys, deviations, unknown.take(order[piece], 0)[:, self._chosen])
+            table = self._values(keys, nodes[order[piece]], deviations, unknown.take(order[piece], 0)[:, self._chosen])
             return self._with_parities(table, {"tests": tests.max(axis=2), "publishable": publishable})
 
         return threads.stream(of_piece, pieces(len(order)))
@@ -121,7 +129,8 @@ class _Tables:
         daughters = np.bincount(bulls.of_cow + 1, minlength=count + 1)[1:][order]
         keys = animals.append_column("daughters", pa.array(daughters)).append_column("herds", herds)
         information = load_daughter_information(self._job, bulls.nodes[order])
-        table = self._values(keys, bulls.deviations[order], left_unknown(information, self._functions, large=False))
+        unknown = left_unknown(information, self._functions, large=False)
+        table = self._values(keys, bulls.nodes[order], bulls.deviations[order], unknown)
         by_parity = (
             {"daughters": count_daughters(bulls.of_cow, recorded, count)[order]} if self._parities != [""] else {}
         )
@@ -152,13 +161,14 @@ class _Tables:
             len(deviations), len(self._parities), len(self._base) // len(self._parities)
         ).any(axis=2)
 
-    def _values(self, keys: pa.Table, deviations: np.ndarray, unknown: np.ndarray) -> pa.Table:
+    def _values(self, keys: pa.Table, nodes: np.ndarray, deviations: np.ndarray, unknown: np.ndarray) -> pa.Table:
         names = [*self._equations.structure.coefficient_names(self._effect)]
         names += [name + suffix for name in self._names for suffix in ("", "_rel", "_edc")]
         numbers, weighed = np.empty((len(names), len(deviations))), (self._weights != 0).astype(np.float32)
         for first, last in threads.spans(len(deviations), 1 << 12):  # so few that the steps stay in the cache
             coefficients, of_values = np.split(numbers[:, first:last], [len(self._base)])
-            coefficients[:] = deviations[first:last].T[self._places] - self._base[:, None]
+            bases = self._bases.of(self._row_of_node[nodes[first:last]])[self._own]
+            coefficients[:] = deviations[first:last].T[self._places] - bases
             absent = np.isnan(coefficients)
             values = self._weights @ np.where(absent, 0, coefficients)
             of_values[::3] = np.where(weighed @ absent.astype(np.float32) > 0, np.nan, values)

@@ -32,7 +32,7 @@ def read_proofs(
     """
     paths, weights = find_files(job.config.file.parent, entry.file), [f"{trait}_edc" for trait in traits]
     form = entry.table_format(key, FILE_300)
-    if is_file_300(job, entry, key, traits):
+    if whole_daughters := is_file_300(job, entry, key, traits):
         table = _one_line_a_bull(paths, form, traits)
     else:
         table = read_table(paths, form, ids=["animal"], numbers=traits + weights)
@@ -67,7 +67,9 @@ def read_proofs(
             log.info("%s: %s bulls have daughters, but no proof of %s", key, f"{unproven.sum():,}", trait)
             weight[unproven] = np.nan
         if count := int(np.sum(~np.isnan(value) & (weight == 0))):
-            log.warning("%s: %s proofs of %s have no daughters, and count as none", key, f"{count:,}", trait)
+            (log.info if whole_daughters else log.warning)(
+                "%s: %s proofs of %s have no daughters, and count as none", key, f"{count:,}", trait
+            )
         if trait not in entry.allow.outliers:
             histogram, meant = Histogram(), entry.allow.values.get(trait, [])
             histogram.add(value, weight > 0, np.array(table["line"]))

@@ -29,7 +29,7 @@ from rrtdm_cli.results.animals import load_animals, pedigree_column
 from rrtdm_cli.results.calf_errors import save_for_calves
 from rrtdm_cli.results.covariances import load_covariances
 from rrtdm_cli.results.job import Entries, Job
-from rrtdm_cli.results.model_equations import load_prior, prior_settings, prior_stages
+from rrtdm_cli.results.model_equations import load_foreign, load_prior, prior_settings, prior_stages
 from rrtdm_cli.results.packed_records import load_datum
 from rrtdm_cli.stages.contract import Inputs
 from rrtdm_cli.storage.results import number_table, pieces, write_parquet
@@ -52,7 +52,9 @@ def build(job: Job, folder: Path) -> Entries:
     if job.is_genomic and job.config.reliability.method == "mtedc":
         raise InputError(f"{job.config.file}: reliability.method: `mtedc` cannot take genotypes; use `adjusted`")
     structure, datum, covariances = job.structure, load_datum(job), load_covariances(job)
-    equations = make_equations(structure, covariances, datum, load_prior(job, datum, groups=False))
+    equations = make_equations(
+        structure, covariances, datum, load_prior(job, datum, groups=False), foreign=load_foreign(job)
+    )
     published, method = published_values(structure), job.config.reliability.method
     if method == "auto":
         method = "exact" if exact_is_cheap(equations) else "adjusted"
@@ -106,9 +108,13 @@ def build(job: Job, folder: Path) -> Entries:
         return found if standard_errors is None else [*found, standard_errors[nodes]]
 
     suffixes = ["rel"] if standard_errors is None else ["rel", "rel_se"]
-    sources = partial(information_sources, passed, heritability.astype(passed.after_all.dtype))
+    sources = partial(information_sources, passed, heritability.astype(passed.after_all.dtype), bool(job.model.foreign))
     write("animals.parquet", suffixes, reliabilities)
-    write("contributions.parquet", ["edc", "own", "progeny", "parents", *["genomic"] * job.is_genomic], sources)
+    write(
+        "contributions.parquet",
+        ["edc", "own", *["foreign"] * bool(job.model.foreign), "progeny", "parents", *["genomic"] * job.is_genomic],
+        sources,
+    )
 
     informed = np.flatnonzero(passed.from_daughters.any(axis=1))
     daughters = {"nodes": informed, "information": passed.from_daughters[informed]}

@@ -54,7 +54,7 @@ def test_each_class_has_its_own_base_everywhere(evaluated):
     give_breeds(evaluated, by_last_digit)
     sent = "{breed: HOL, country: SIM, date: 2025-04-01, base: H20CB15, traits: {mil: {model: milk}}, files: [300]}"
     keys = ["deregress.milk={}", f"export.interbull={sent}"]
-    paths = (EBV, "deregress/milk/proofs.parquet")
+    paths = (EBV, "deregress/milk/proofs.parquet", "dyd/milk/cows.parquet", "dyd/milk/bulls.parquet")
     Evaluation(evaluated, settings=keys).run()
     raw = [results.table(evaluated, path) for path in paths]
     evaluation = Evaluation(evaluated, settings=[*keys, "models.milk.base={years_before: [4, 9], by: kind}"])
@@ -69,6 +69,13 @@ def test_each_class_has_its_own_base_everywhere(evaluated):
     for kind in kinds:
         points = [ebv[a][f"{VALUE}_rbv"] for a in members(evaluated, 2015, 2020, kind=kind)]
         assert np.mean(points) == pytest.approx(100, abs=0.01)
+    for path, before in zip(paths[2:], raw[2:], strict=True):
+        known = [row for row in results.table(evaluated, path).values() if row[f"{VALUE}_p1"] is not None]
+        taken = {
+            (by_last_digit(row), round(before[row["animal"]][f"{VALUE}_p1"] - row[f"{VALUE}_p1"], 3)) for row in known
+        }
+        classes = results.manifest(evaluated, "export", "milk")["base_classes"]
+        assert taken == {(kind, round(classes[kind]["base"][f"{VALUE}_p1"], 3)) for kind in kinds}
     proofs = results.table(evaluated, paths[1])
     left = [row[VALUE] + shift[by_last_digit(row)] - raw[1][animal][VALUE] for animal, row in proofs.items()]
     assert np.abs(left).max() < 1

@@ -12,6 +12,7 @@ from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.packed import release_set_up
 from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.kernels import threads, vectors
+from rrtdm_cli.kernels.blocks import triangle
 from rrtdm_cli.proofs.contemporaries import confounded_with_fixed, confounded_with_groups, mate_noise
 from rrtdm_cli.proofs.daughter_equivalents import daughter_contributions
 from rrtdm_cli.proofs.expressions import Published
@@ -21,7 +22,14 @@ from rrtdm_cli.proofs.reliability.genomic.ancestry_traits import AncestryTraits
 from rrtdm_cli.proofs.reliability.genomic.genomic_gain import MarkerErrors, gain_bytes, genomic_ratios, pass_on_change
 from rrtdm_cli.proofs.reliability.genomic.segments import Segments
 from rrtdm_cli.proofs.reliability.own_information import own_information
-from rrtdm_cli.proofs.reliability.pedigree_passes import Passed, Relatives, left_unknown, message_bytes, pass_messages
+from rrtdm_cli.proofs.reliability.pedigree_passes import (
+    Passed,
+    Relatives,
+    daughter_information,
+    left_unknown,
+    message_bytes,
+    pass_messages,
+)
 
 
 class ForCalves(NamedTuple):
@@ -108,14 +116,21 @@ def _by_pedigree(
             information *= found.own[:, None]
             after_own = unknown_after(information)
         del noise, by_node, found
+    after_foreign = national = None
+    if equations.foreign:  # a son's foreign record would count as a daughter's own
+        national = daughter_information(network, unknowns, information, relatives, datum.large)
+        bulls, blocks = equations.foreign.own_blocks()
+        information[network.row[bulls], : triangle(unknowns.genetic)] += blocks[:, *np.tril_indices(unknowns.genetic)]
+        after_foreign = unknown_after(information)
     tidy()
     after_all, from_daughters = pass_messages(network, unknowns, information, padded, relatives, datum.large)
-    traits = None
+    from_daughters, traits = from_daughters if national is None else national, None
     if genomic:
         members = network.row[genomic.ancestry.nodes]
         traits = AncestryTraits(genomic, information[members], unknowns.genetic, relatives.inbreeding[members])
     del relatives
-    return Passed(after_own, unknown_after(information), after_all, from_daughters), levels, doubts, traits
+    passed = Passed(after_own, unknown_after(information), after_all, from_daughters, after_foreign=after_foreign)
+    return passed, levels, doubts, traits
 
 
 def _one_trait_weights(after_own: np.ndarray, functions: np.ndarray) -> np.ndarray:
@@ -172,14 +187,20 @@ def precision_for(equations: Equations) -> type:
     return np.float32 if equations.datum.large else np.float64
 
 
-def information_sources(passed: Passed, heritability: np.ndarray, nodes: np.ndarray) -> list[np.ndarray]:
-    """All the information in daughters, and the shares that own records, progeny, parents and genotypes add in turn."""
+def information_sources(passed: Passed, heritability: np.ndarray, foreign: bool, nodes: np.ndarray) -> list[np.ndarray]:
+    """All the information in daughters, and the shares that its sources add in turn.
+
+    They are own records, if asked `foreign` proofs, progeny, parents, and any genotypes.
+    """
     steps = (passed.after_own, passed.after_progeny, passed.after_all)
     own, with_progeny, total = (daughter_contributions(step.take(nodes, 0), heritability) for step in steps)
     sums = [own, with_progeny, total]
     if passed.by_genotypes is not None:
         without = passed.after_all.take(nodes, 0) - passed.by_genotypes.take(nodes, 0)
         sums.insert(2, daughter_contributions(without, heritability))
+    if foreign:
+        after = passed.after_own if passed.after_foreign is None else passed.after_foreign
+        sums.insert(1, daughter_contributions(after.take(nodes, 0), heritability))
     for step in range(len(sums) - 2, -1, -1):
         sums[step] = np.minimum(sums[step], sums[step + 1])
     scale = np.divide(1, total, out=np.zeros_like(total), where=total > 0)

@@ -14,7 +14,7 @@ from rrtdm_cli.errors import NotConvergedError
 from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
-from rrtdm_cli.proofs.contemporaries import variance_on_records
+from rrtdm_cli.proofs.contemporaries import release_records, variance_on_records
 from rrtdm_cli.proofs.reliability.cohorts import Cohorts, Recorded
 from rrtdm_cli.proofs.reliability.herds_apart import Herds
 from rrtdm_cli.proofs.reliability.level_members import Members
@@ -24,6 +24,7 @@ from rrtdm_cli.solvers.preconditioner.pedigree_sweep import Sweep
 from rrtdm_cli.solvers.stopping import Stop
 
 _STOP = Stop(tolerance=1e-4)
+_STRETCHES_AT_ONCE = 1 << 11
 _GENOMIC_COHORTS = 4  # solved together, since a product with Z costs no more for these than for one
 
 
@@ -92,9 +93,15 @@ def links_within_cows(equations: Equations, effect: str, members: Members, cohor
         keys += [datum.record_levels(name, part) for name in others]
         keys += [records.class_parity[records.cell[records.records_of(part), 1]]] * by_parity
         starts = np.flatnonzero(np.diff(keys, prepend=-2).any(axis=0))
-        shifts = cohorts.of_level[members.number[datum.record_levels(effect, part)]].astype(float)
-        sums = np.add.reduceat(shifts, starts) / np.sqrt(np.diff(starts, append=len(shifts)))[:, None]
-        return shifts.T @ shifts - sums.T @ sums
+        level, total = members.number[datum.record_levels(effect, part)], np.zeros((count, count))
+        starts = np.append(starts, len(level))
+        for piece in range(0, len(starts) - 1, _STRETCHES_AT_ONCE):
+            own = starts[piece : piece + _STRETCHES_AT_ONCE + 1]
+            shifts = cohorts.of_level[level[own[0] : own[-1]]].astype(float)
+            sums = np.add.reduceat(shifts, own[:-1] - own[0]) / np.sqrt(np.diff(own))[:, None]
+            total += shifts.T @ shifts - sums.T @ sums
+        release_records(records, part)
+        return total
 
     genetic = sum(variance_on_records(equations, name) for name in structure.direct)
     return genetic * np.sum(threads.each(of_part, records.parts), axis=0)

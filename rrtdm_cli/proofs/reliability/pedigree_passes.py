@@ -80,6 +80,7 @@ class Passed:
     after_all: np.ndarray
     from_daughters: np.ndarray  # (core, triangle): each sire's information from his daughters' own records alone
     by_genotypes: np.ndarray | None = None  # what they have added to `after_all`
+    after_foreign: np.ndarray | None = None  # and own records
 
 
 class _Copies(NamedTuple):
@@ -110,8 +111,19 @@ def pass_messages(
 
     pass_down(core, up.of_core)
     threads.each(lambda stretch: pass_down(stretch, up.of_stretch(stretch)), chain.from_iterable(network.of_parts))
-    in_core = network.row[: np.searchsorted(network.row, core.last)]
-    return network.by_node(after_all), up.daughters[in_core, : unknowns.genetic * (unknowns.genetic + 1) // 2]
+    return network.by_node(after_all), _from_daughters(network, unknowns, up)
+
+
+def daughter_information(
+    network: Network, unknowns: Unknowns, information: np.ndarray, relatives: Relatives, large: bool
+) -> np.ndarray:
+    """`from_daughters` alone."""
+    return _from_daughters(network, unknowns, _WayUp(network, unknowns, information, relatives, large))
+
+
+def _from_daughters(network: Network, unknowns: Unknowns, up: "_WayUp") -> np.ndarray:
+    in_core = network.row[: np.searchsorted(network.row, network.of_core.last)]
+    return up.daughters[in_core, : unknowns.genetic * (unknowns.genetic + 1) // 2]
 
 
 class _WayUp:

@@ -96,6 +96,9 @@ class _Sample(RecordSystem):
         equations.prior.multiply(drawn, design.related.of(self._from_prior))
         if equations.genomic:
             equations.genomic.settle_residual(design.related.of(self._from_prior))
+        if foreign := equations.foreign:
+            noise = np.sqrt(foreign.records.weight) * generator.standard_normal(len(foreign.records.weight))
+            foreign.add_loads(noise, design.genetic.of(self._from_prior))
         self.true = drawn[: design.genetic.levels]
         for block in design.blocks:
             if block.type == "random":
@@ -130,7 +133,7 @@ def _draw_records(
 def _inverse_diagonal(equations: Equations) -> np.ndarray:
     """Cᵢᵢ⁻¹ as triangles; zeros if Cᵢᵢ is not known exactly, as with genotypes or an effect that is not direct."""
     blocks = genetic_information(equations)
-    if equations.genomic or equations.structure.genetic != equations.structure.direct:
+    if equations.genomic or equations.foreign or equations.structure.genetic != equations.structure.direct:
         return np.zeros_like(blocks)
     invert_blocks(blocks, equations.prior.diagonal(), equations.design.genetic.size)
     return blocks
