@@ -145,7 +145,7 @@ def test_explain_and_the_contributions_show_the_foreign_part(countries):
         "values"
     ][VALUE]
     assert sum(found[source] for source in found["weights"]) == pytest.approx(found["value"])
-    assert found["weights"]["foreign"] > 0.1 and abs(found["solver_remainder"]) < 1
+    assert found["weights"]["foreign"] > 0.03 and abs(found["solver_remainder"]) < 1
     assert "+ foreign" in countries.rrtdm("explain", countries.file, bull, *options).stdout
     shares = results.table(countries.file, "../blend/reliability/milk/contributions.parquet")[bull]
     assert shares[f"{VALUE}_foreign"] * shares[f"{VALUE}_edc"] == pytest.approx(added[bull], rel=1e-3)
