@@ -62,10 +62,11 @@ class Inspector:
         self._locks, self._quick = locks, quick
         self._known: dict[tuple[str, str | None], Status] = {}
 
-    def status(self, stage: str, name: str | None) -> Status:
+    def status(self, stage: str, name: str | None, doomed: bool = False) -> Status:
+        """The files of a `doomed` folder, which will be built again in any case, are not read."""
         key = (stage, None if stage in RUN_ONCE else name)
         if key not in self._known:
-            self._known[key] = self._inspect(stage, Job(self.config, self.output, key[1]))
+            self._known[key] = self._inspect(stage, Job(self.config, self.output, key[1]), doomed)
         return self._known[key]
 
     def needed(self, stages: Iterable[str], name: str | None) -> list[Status]:
@@ -87,7 +88,7 @@ class Inspector:
     def _applies(self, stage: str, name: str | None) -> bool:
         return stage in stage_names() and (None if stage in RUN_ONCE else name) in every_job(stage, self.config)
 
-    def _inspect(self, stage: str, job: Job) -> Status:
+    def _inspect(self, stage: str, job: Job, doomed: bool) -> Status:
         inputs = stage_module(stage).inputs(job)
         needed, optional = self.needed(inputs.stages, job.name), self.optional(inputs.optional, job.name)
         needed += [status for earlier, name in inputs.of_models for status in self.needed([earlier], name)]
@@ -116,7 +117,7 @@ class Inspector:
             return status
         if manifest is None:
             return replace(status, state="stale", reasons=[f"{status.folder / MANIFEST} is missing or damaged"])
-        if reasons := _changes(status, manifest) or damage(status.folder, manifest, trusted):
+        if reasons := _changes(status, manifest) or ([] if doomed else damage(status.folder, manifest, trusted)):
             return replace(status, state="stale", reasons=reasons)
         return replace(status, state="fresh", outputs=digest(manifest["outputs"]))
 

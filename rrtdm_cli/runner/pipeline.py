@@ -131,7 +131,7 @@ def _run(config: Config, output: Path, stages: list[str], names: Sequence[str], 
             if not chosen:
                 log.info("%s: does not apply, skipped", stage)
             for name in chosen:
-                _update(inspector.status(stage, name), inspector, locks, force)
+                _update(inspector.status(stage, name, doomed=force), inspector, locks, force)
 
 
 def _set_aside(output: Path, folder: Path) -> None:

@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -18,6 +19,8 @@ SET_ASIDE = "set-aside"
 
 _AT_FDCWD = -100
 _RENAME_EXCHANGE = 2
+_SYNC_FILE_RANGE_WRITE = 2
+_SECONDS_BETWEEN_WRITES = 0.25
 
 
 def private_path(output: Path, purpose: str, folder: Path) -> Path:
@@ -33,7 +36,8 @@ def building(output: Path, folder: Path) -> Iterator[Path]:
     work = private_path(output, "work", folder)
     work.mkdir(parents=True)
     try:
-        yield work
+        with _writing_behind(work):
+            yield work
         _seal(work)
         _check_replaceable(folder)
         folder.parent.mkdir(exist_ok=True)
@@ -80,6 +84,27 @@ def _contents(folder: Path) -> set[str] | None:
         return {CONTENTS, *json.loads((folder / CONTENTS).read_bytes())}
     except (OSError, ValueError, TypeError):
         return None
+
+
+@contextmanager
+def _writing_behind(work: Path) -> Iterator[None]:
+    """Have Linux start writing the files to disk as they grow, so that the flush at the end has little to wait for."""
+    done = threading.Event()
+
+    def keep_writing() -> None:
+        while not done.wait(_SECONDS_BETWEEN_WRITES):
+            with suppress(OSError, AttributeError):  # a file may go meanwhile; the flush reports what matters
+                for path in filter(Path.is_file, work.rglob("*")):
+                    with path.open("rb", buffering=0) as file:
+                        whole = (ctypes.c_int64(0), ctypes.c_int64(0))
+                        ctypes.CDLL(None).sync_file_range(file.fileno(), *whole, _SYNC_FILE_RANGE_WRITE)
+
+    (writer := threading.Thread(target=keep_writing, daemon=True)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        writer.join()
 
 
 def _seal(work: Path) -> None:
