@@ -78,7 +78,7 @@ class Design:
         return next(block for block in (self.genetic, *self.blocks) if effect in block.effects)
 
     def loading(self, effect: str) -> np.ndarray:
-        """(coefficients, unknowns), in the order of users' tables."""
+        """(coefficients, unknowns), in the order of users' tables; zeros for a trait that the effect lacks."""
         return self.loadings[effect].reshape(-1, self.loadings[effect].shape[-1])
 
     @property
@@ -112,7 +112,7 @@ def make_design(structure: Structure, covariances: Covariances, datum: Datum) ->
         flat |= (
             covariances.loadings(structure, effects)
             if kind == "random"
-            else {effects[0]: np.eye(structure.size(*effects))}
+            else {effects[0]: structure.padded(effects, np.eye(structure.own_size(*effects)), axis=0)}
         )
         blocks.append(Block(kind, effects, blocks[-1].stop, len(datum.places[effects[0]]), unknowns(effects)))
 

@@ -29,7 +29,7 @@ class Scales:
 
 def least_squares_equations(structure: Structure, datum: Datum) -> Equations:
     """The model with its random effects at 0, and each trait on its own with equal weights."""
-    factors = {key: np.zeros((structure.size(*names), 1)) for key, names in structure.model.correlated.items()}
+    factors = {key: np.zeros((structure.own_size(*names), 1)) for key, names in structure.model.correlated.items()}
     residual = np.tile(np.eye(structure.traits), (1, len(structure.model.residual.breaks or [0]), 1, 1))
     prior = PedigreePrior(datum.families, large=datum.large)
     equations = make_equations(structure, Covariances(factors, residual), datum, prior)

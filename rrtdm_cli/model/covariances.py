@@ -18,7 +18,7 @@ _Read = Callable[..., np.ndarray]
 
 @dataclass(frozen=True)
 class Covariances:
-    # By key of `covariances`, an L (coefficients, rank) with orthogonal columns and LL′ the covariance.
+    # By key of `covariances`, an L (own coefficients, rank) with orthogonal columns and LL′ the covariance.
     factors: dict[str, np.ndarray]
     residual: np.ndarray  # (parities or 1, stages, traits, traits)
 
@@ -32,7 +32,7 @@ class Covariances:
         loadings = {name: np.zeros((structure.size(name), rank)) for name in effects}
         column = 0
         for key, names in sets.items():
-            factor = self.factors[key]
+            factor = structure.padded(names, self.factors[key], axis=0)
             ends = np.cumsum([structure.size(name) for name in names])
             for name, rows in zip(names, np.split(factor, ends[:-1]), strict=True):
                 loadings[name][:, column : column + factor.shape[1]] = rows
@@ -82,7 +82,7 @@ def read_covariances(
         if isinstance(source, dict):
             matrix = _independent_parities(structure, effects, source, where, reader(name))
         else:
-            matrix = reader(name)(source, structure.size(*effects), where, semidefinite=rank is not None)
+            matrix = reader(name)(source, structure.own_size(*effects), where, semidefinite=rank is not None)
         factors[name] = orthogonal_factor(matrix) if rank is None else _reduced(matrix, rank, f"{key}.rank.{name}")
     return Covariances(factors, _residual(structure, f"{key}.residual", reader("residual")))
 
@@ -105,8 +105,10 @@ def _by_parity(source: dict[Any, Any], parities: int, key: str) -> list[Any]:
     return [given[parity] for parity in wanted]
 
 
-def coefficient_parities(structure: Structure, effects: tuple[str, ...]) -> np.ndarray:
-    return np.concatenate([np.indices(structure.shape(name))[1].ravel() for name in effects])
+def coefficient_indices(structure: Structure, effects: tuple[str, ...]) -> np.ndarray:
+    """(3, rows of their matrix): each row's trait in the model, its parity and its term."""
+    indices = np.hstack([np.indices(structure.shape(name)).reshape(3, -1) for name in effects])
+    return indices[:, structure.own_places(*effects)]
 
 
 def _independent_parities(
@@ -114,7 +116,7 @@ def _independent_parities(
 ) -> np.ndarray:
     if not all(structure.model.effects[name].per_parity for name in effects):
         raise InputError(f"{key}: a matrix for each parity needs `per_parity: true`; set that, or give one matrix")
-    parity_of = coefficient_parities(structure, effects)
+    _, parity_of, _ = coefficient_indices(structure, effects)
     matrix = np.zeros((len(parity_of), len(parity_of)))
     for parity, part in enumerate(_by_parity(source, structure.parities, key)):
         rows = np.flatnonzero(parity_of == parity)

@@ -1,6 +1,12 @@
-"""What a model's effects amount to: their coefficients, and which of them are solved together."""
+"""What a model's effects amount to: their coefficients, and which of them are solved together.
+
+In memory every effect has coefficients for all the model's traits, with zeros for those that it lacks. Users' matrices
+and tables have only its own.
+"""
 
 from dataclasses import dataclass
+
+import numpy as np
 
 from rrtdm_cli.model.schema.models import Model
 
@@ -25,11 +31,37 @@ class Structure:
     def size(self, *effects: str) -> int:
         return sum(traits * parities * terms for traits, parities, terms in map(self.shape, effects))
 
+    def own_places(self, *effects: str) -> np.ndarray:
+        """Among these effects' coefficients, one after another's, those of their own traits."""
+        model = self.model
+        return np.flatnonzero(
+            [
+                trait in model.traits_of(effect)
+                for effect in effects
+                for trait in model.traits
+                for _ in range(self.size(effect) // self.traits)
+            ]
+        )
+
+    def own_size(self, *effects: str) -> int:
+        return len(self.own_places(*effects))
+
+    def padded(self, effects: tuple[str, ...], own: np.ndarray, axis: int = -1) -> np.ndarray:
+        """All coefficients along this axis, from those of the effects' own traits."""
+        places, size = self.own_places(*effects), self.size(*effects)
+        if len(places) == size:
+            return own
+        lacking = np.setdiff1d(np.arange(size), places)
+        return np.insert(own, np.searchsorted(places, lacking), 0, axis)
+
     def coefficient_names(self, effect: str) -> list[str]:
+        """Of its own traits."""
         keys = self.model.effects[effect]
         parities = [f"_p{parity + 1}" for parity in range(self.parities)] if keys.per_parity else [""]
         terms = [f"_c{term}" for term in range(keys.terms)] if keys.basis else [""]
-        return [trait + parity + term for trait in self.model.traits for parity in parities for term in terms]
+        return [
+            trait + parity + term for trait in self.model.traits_of(effect) for parity in parities for term in terms
+        ]
 
     @property
     def genetic(self) -> tuple[str, ...]:
@@ -49,6 +81,10 @@ class Structure:
     def own_curves(self) -> tuple[str, ...]:
         """Those of `direct` that run over time."""
         return tuple(name for name in self.direct if self.model.effects[name].is_curve)
+
+    def own_curve(self, trait: str) -> str | None:
+        """The first of those that has this trait."""
+        return next((name for name in self.own_curves if trait in self.model.traits_of(name)), None)
 
     @property
     def level_sets(self) -> list[tuple[str, ...]]:

@@ -25,7 +25,8 @@ def published_values(structure: Structure) -> Published:
     names, rows, effects, traits = [], [], [], []
     first = 0
     for number, effect in enumerate(structure.genetic):
-        for place, trait in enumerate(structure.model.traits):
+        for trait in structure.model.traits_of(effect):
+            place = structure.model.traits.index(trait)
             for suffix, weights in _functions(structure, effect, trait):
                 row = np.zeros(structure.size(*structure.genetic))
                 row[first : first + structure.size(effect)].reshape(structure.shape(effect))[place] = weights

@@ -22,10 +22,16 @@ TimeColumns = Callable[[np.ndarray], dict[str, pa.Array]]  # the columns that fo
 
 
 def usable_records(model: Model, records: pa.Table) -> np.ndarray:
-    """Those with a trait, and with every fixed class and covariate."""
-    fixed = [name for effect in model.test_day_effects.values() if effect.type == "fixed" for name in effect.by]
-    usable = np.any([np.asarray(records[trait].is_valid()) for trait in model.traits], axis=0)
-    return np.all([usable, *(np.asarray(records[name].is_valid()) for name in fixed + model.covariates)], axis=0)
+    """Those with a trait, and with every fixed class and covariate of that trait."""
+    return np.any([_filled(records, (trait, *_needed_by(model, trait))) for trait in model.traits], axis=0)
+
+
+def _needed_by(model: Model, trait: str) -> tuple[str, ...]:
+    return tuple(column for column, traits in model.needed_columns.items() if trait in traits)
+
+
+def _filled(records: pa.Table, columns: tuple[str, ...]) -> np.ndarray:
+    return np.all([np.ones(len(records), bool), *(np.asarray(records[name].is_valid()) for name in columns)], axis=0)
 
 
 def yield_names(structure: Structure) -> list[str]:
@@ -34,13 +40,43 @@ def yield_names(structure: Structure) -> list[str]:
     return [f"{trait}_{name}{end}" for trait, name in pairs for end in ("", "_own")]
 
 
+def yield_traits(structure: Structure) -> np.ndarray:
+    """The trait of each of `yield_names`."""
+    counts = [2 * len(yield_expressions(structure, trait)) for trait in structure.model.traits]
+    return np.repeat(np.arange(structure.traits), counts)
+
+
 def yield_shares(
     structure: Structure, records: pa.Table, lactation: np.ndarray, coefficients: Coefficients, by_time: TimeColumns
-) -> np.ndarray:
-    """(2, `yield_names`, lactations), which add up to the yields. A lactation's records come in the order of time.
+) -> tuple[np.ndarray, np.ndarray]:
+    """(2, `yield_names`, lactations), which add up to the yields; and the records behind them, (lactations, traits).
 
     The first share is a mean over the records. The second, of the effects that go by time, follows from the last.
+    A lactation's records come in the order of time. A trait uses those that have its classes and covariates, and is
+    NaN without any.
     """
+    model, lactations, trait_of = structure.model, lactation.max() + 1, yield_traits(structure)
+    shares, counts = np.full((2, len(trait_of), lactations), np.nan), np.zeros((lactations, structure.traits), np.int32)
+    needs = [_needed_by(model, trait) for trait in model.traits]
+    for columns in dict.fromkeys(needs):
+        places, filled = [place for place, own in enumerate(needs) if own == columns], _filled(records, columns)
+        tests = np.bincount(lactation[filled], minlength=lactations)
+        counts[:, places] = tests[:, None]
+        if filled.any():
+            rows, number = records if filled.all() else records.filter(filled), np.cumsum(tests > 0) - 1
+            found = _shares(structure, places, rows, number[lactation[filled]], coefficients, by_time)
+            shares[np.ix_(np.ones(2, bool), np.isin(trait_of, places), tests > 0)] = found
+    return shares, counts
+
+
+def _shares(
+    structure: Structure,
+    traits: list[int],
+    records: pa.Table,
+    lactation: np.ndarray,
+    coefficients: Coefficients,
+    by_time: TimeColumns,
+) -> np.ndarray:
     model, counts = structure.model, np.bincount(lactation)
     last = np.zeros(len(counts), np.int64)
     np.maximum.at(last, lactation, np.arange(len(lactation)))
@@ -83,11 +119,13 @@ def yield_shares(
         return 1, total
 
     done: dict[str, dict[str, tuple[int, np.ndarray]]] = {}
-    shares, row = np.zeros((2, len(yield_names(structure)), len(counts))), 0
-    for place, trait in enumerate(model.traits):
-        for name, expression in yield_expressions(structure, trait).items():
+    names = {model.traits[place] for place in traits}
+    effects = [effect for effect in model.test_day_effects if names.intersection(model.traits_of(effect))]
+    shares, row = np.zeros((2, np.isin(yield_traits(structure), traits).sum(), len(counts))), 0
+    for place in traits:
+        for name, expression in yield_expressions(structure, model.traits[place]).items():
             if name not in done:
-                done[name] = {effect: expressed(effect, *day_weights(expression)) for effect in model.test_day_effects}
+                done[name] = {effect: expressed(effect, *day_weights(expression)) for effect in effects}
             for effect, (share, values) in done[name].items():
                 shares[share, row : row + 1 + (effect in (*structure.direct, *structure.absorbed))] += values[:, place]
             row += 2

@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from rrtdm_cli.equations.design import Design
 from rrtdm_cli.model.structure import Structure
 
 MARKER_EFFECTS = "marker_effects.parquet"
@@ -24,12 +23,8 @@ def genetic_columns(structure: Structure) -> list[str]:
     ]
 
 
-def genetic_loading(design: Design) -> np.ndarray:
-    """(those columns, unknowns)."""
-    return np.vstack([design.loading(effect) for effect in design.genetic.effects])
-
-
 def read_coefficients(path: Path, structure: Structure) -> tuple[pa.Table, np.ndarray]:
-    """One of these tables: its keys, and (rows, genetic columns)."""
+    """One of these tables: its keys, and (rows, genetic coefficients)."""
     table, names = pq.read_table(path), genetic_columns(structure)
-    return table.drop_columns(names), np.column_stack([table[name].to_numpy() for name in names])
+    own = np.column_stack([table[name].to_numpy() for name in names])
+    return table.drop_columns(names), structure.padded(structure.genetic, own)

@@ -21,7 +21,7 @@ def coefficient_batches(job: Job, effects: tuple[str, ...], folder: Path | None 
             file.read_row_group(group, structure.coefficient_names(name))
             for file, name in zip(files, effects, strict=True)
         ]
-        yield np.array([column.to_numpy() for table in tables for column in table.columns])
+        yield structure.padded(effects, np.array([one.to_numpy() for table in tables for one in table.columns]), axis=0)
 
 
 def load_solution(job: Job, design: Design, datum: Datum) -> np.ndarray:
@@ -33,16 +33,19 @@ def load_solution(job: Job, design: Design, datum: Datum) -> np.ndarray:
 
 
 def unloading(job: Job, design: Design, block: Block) -> np.ndarray:
-    """(unknowns, coefficients): a level's unknowns from its row in the tables of the block's effects."""
+    """(unknowns, coefficients): a level's unknowns from the coefficients of the block's effects."""
     loading = np.vstack([table_loading(job, design, effect) for effect in block.effects])
     scale = np.maximum(np.linalg.norm(loading, axis=1), 1e-300)
-    return np.linalg.pinv(loading / scale[:, None]) / scale
+    return job.structure.padded(block.effects, np.linalg.pinv(loading / scale[:, None]) / scale)
 
 
 def table_loading(job: Job, design: Design, effect: str) -> np.ndarray:
-    """Whole lactations are solved as daily means, but their own effect is written in the user's units."""
-    lactations = job.model.lactation_records
-    return design.loading(effect) * (lactations.days if lactations and effect == LACTATION_EFFECT else 1)
+    """(columns of its table, unknowns).
+
+    Whole lactations are solved as daily means, but their own effect is written in the user's units.
+    """
+    lactations, loading = job.model.lactation_records, design.loading(effect)[job.structure.own_places(effect)]
+    return loading * (lactations.days if lactations and effect == LACTATION_EFFECT else 1)
 
 
 def solution_tables(design: Design, datum: Datum) -> Iterator[tuple[Block, str, np.ndarray]]:

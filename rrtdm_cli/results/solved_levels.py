@@ -30,4 +30,4 @@ def firm_columns(config: Config) -> Collection[str]:
 
 def official(job: Job, effect: str) -> Lookup:
     table, by = pq.read_table(job.folder("solve") / f"{effect}.parquet"), len(job.model.effects[effect].by)
-    return Lookup(table.select(range(by)), np.column_stack(table.columns[by:]))
+    return Lookup(table.select(range(by)), job.structure.padded((effect,), np.column_stack(table.columns[by:])))

@@ -14,7 +14,7 @@ from rrtdm_cli.equations.packed import ClosedParts, Datum
 from rrtdm_cli.equations.packing.closed_parts import closed_parts
 from rrtdm_cli.equations.packing.herd_finding import with_found_herds
 from rrtdm_cli.equations.packing.level_dating import with_found_dates
-from rrtdm_cli.equations.packing.record_numbering import Coded, Coder
+from rrtdm_cli.equations.packing.record_numbering import Coded, Coder, lost_traits
 from rrtdm_cli.equations.packing.sorting import pack
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels import threads
@@ -43,6 +43,7 @@ def inputs(job: Job) -> Inputs:
     # Only the shape of the model: its variances and the form of its curves may change without packing again.
     effects = {
         name: [effect.type, effect.by, effect.per_parity, effect.basis is not None, effect.covariates]
+        + (effect.traits or [])
         for name, effect in model.effects.items()
     }
     settings = {
@@ -66,7 +67,11 @@ def build(job: Job, folder: Path) -> Entries:
         raise InputError(f"{job.config.file}: models.{job.name}: no record is left ({left_out}); check these columns")
     if left_out:
         log.info("datum %s: records left out: %s", job.name, left_out)
+    in_part = lost_traits(job.model, coded)
+    for reason, count in in_part.items():
+        log.info("datum %s: %s records %s", job.name, f"{count:,}", reason)
     _warn_of_lost_records(job, coded)
+    _warn_of_lost_traits(job, coded)
     coded = with_found_herds(coded, structure)
     families, _ = _together(lambda: arrange_families(load_pedigree(job), coded.home), lambda: _save_keys(folder, coded))
     pa.default_memory_pool().release_unused()
@@ -81,7 +86,7 @@ def build(job: Job, folder: Path) -> Entries:
     _together(lambda: _save_closed_parts(folder, datum.closed or closed_parts(datum)), lambda: _save(folder, datum))
     counts = {"records": len(records.values), "cows": len(records.cow_node), "runs": len(records.run_parity)}
     levels = {name: len(places) for name, places in datum.places.items()}
-    return {"counts": counts | {"left_out": dict(coded.left_out), "levels": levels}}
+    return {"counts": counts | {"left_out": dict(coded.left_out), "left_out_in_part": in_part, "levels": levels}}
 
 
 def _warn_of_lost_records(job: Job, coded: Coded) -> None:
@@ -100,6 +105,22 @@ def _warn_of_lost_records(job: Job, coded: Coded) -> None:
             ", ".join(f"{count:,} have no `{column}`" for column, count in coded.lost.most_common()),
             job.name,
         )
+
+
+def _warn_of_lost_traits(job: Job, coded: Coded) -> None:
+    model = job.model
+    for column, traits in model.needed_columns.items():
+        if traits == model.traits or not (lost := coded.left_out[f"no {column}"] + coded.in_part[column]):
+            continue
+        class_has = coded.classes[:, 2:] @ np.isin(model.traits, traits) > 0
+        with_trait = lost + np.count_nonzero(class_has[coded.columns["class"]])
+        if lost / with_trait > model.max_left_out_share:
+            log.warning(
+                "datum %s: %s of the %s records with %s (%.1f%%) lose it, as they have no `%s`; fill in those cells, "
+                "give unknown classes a label of their own, or, if this is meant, raise `models.%s.max_left_out_share`",
+                *(job.name, f"{lost:,}", f"{with_trait:,}", " or ".join(traits), 100 * lost / with_trait),
+                *(column, job.name),
+            )
 
 
 def _together(one: Callable[[], Any], other: Callable[[], Any]) -> list[Any]:

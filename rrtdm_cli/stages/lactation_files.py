@@ -42,7 +42,8 @@ def open_lactations(config: Config, name: str, in_pedigree: Collection[str]) -> 
         own = model.model_copy(update=changes | {"effects": effects | {"": Effect(type="fixed", by=keys.by)}})
         return config.model_copy(update={"records": keys, "time": None, "models": {name: own}})
 
-    random = model.effects_of("random", "genetic")
+    effects = model.effects_of("random", "genetic").items()
+    random = {effect: one for effect, one in effects if keys.trait in model.traits_of(effect)}
     table = Table(find_files(config.path("."), keys.file), keys.table_format(key), expected_columns(reading(random)))
     available = {*table.columns, *in_pedigree, *ancestry_names(config, expected_columns(reading(random)))}
     available |= {column for column, sources in AUTOMATIC.items() if set(sources) <= available} | set(keys.derive)

@@ -49,5 +49,5 @@ def build(job: Job, folder: Path) -> Entries:
     }
     (folder / "matrices.json").write_text(json.dumps(matrices), encoding="utf-8")
     write_csv(folder / "variances.csv", pa.table(variances_by_day(structure, covariances)))
-    counts = {"covariances": len(covariances.factors), "genetic_coefficients": structure.size(*structure.genetic)}
+    counts = {"covariances": len(covariances.factors), "genetic_coefficients": structure.own_size(*structure.genetic)}
     return {"counts": counts, "bent": bent}

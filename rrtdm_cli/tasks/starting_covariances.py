@@ -71,7 +71,7 @@ def starting_text(
                 structure, datum, subsets.cows_of_sampled_herds(datum, enough, config.estimate.seed)
             )
         datum = replace(datum, large=False)
-        factors = {key: np.eye(structure.size(*names)) for key, names in structure.model.correlated.items()}
+        factors = {key: np.eye(structure.own_size(*names)) for key, names in structure.model.correlated.items()}
         residual = np.tile(np.eye(structure.traits), (1, datum.records.class_stage.max() + 1, 1, 1))
         equations = make_equations(structure, Covariances(factors, residual), datum, PedigreePrior(datum.families))
         found = stage_covariances(equations, stages, what)

@@ -8,7 +8,7 @@ import numpy as np
 
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.kernels.blocks import symmetric
-from rrtdm_cli.model.covariances import Covariances, coefficient_parities, orthogonal_factor
+from rrtdm_cli.model.covariances import Covariances, coefficient_indices, orthogonal_factor
 from rrtdm_cli.model.matrices import ReadFile, read_matrix
 from rrtdm_cli.model.structure import Structure
 
@@ -49,11 +49,9 @@ def components_of(structure: Structure) -> list[Component]:
             for effect in effects
             for name in structure.coefficient_names(effect)
         ]
-        parts = {key: list(range(len(names)))}
+        parts, (traits, parity, _) = {key: list(range(len(names)))}, coefficient_indices(structure, effects)
         if isinstance(model.covariances[key], dict):
-            parity = coefficient_parities(structure, effects)
             parts = {f"{key}.{p + 1}": np.flatnonzero(parity == p).tolist() for p in range(structure.parities)}
-        traits = np.concatenate([np.indices(structure.shape(effect))[0].ravel() for effect in effects])
         for label, rows in parts.items():
             found.append(
                 Component(label, tuple(names[r] for r in rows), tuple(traits[rows].tolist()), key, tuple(rows))

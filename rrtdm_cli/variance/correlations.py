@@ -83,16 +83,16 @@ def _curves(structure: Structure, effects: tuple[str, ...]) -> Iterator[list[Fun
     whole = _TIMES <= np.floor(last) - np.ceil(first) < _MOST_WHOLE_TIMES
     days = np.arange(np.ceil(first), np.floor(last) + 1) if whole else np.linspace(first, last, 101)
     shown = np.linspace(0, len(days) - 1, _TIMES).round().astype(int)
-    start, size = 0, structure.size(*effects)
+    start, size = 0, structure.own_size(*effects)
     for name in effects:
         effect = structure.model.effects[name]
         if effect.covariates:
-            start += structure.size(name)
+            start += structure.own_size(name)
             continue
         values = effect_values(structure, name, days)
         terms = {"_mean" * effect.is_curve: values.mean(axis=0)}
         terms |= {f"_at_{days[day]:g}": values[day] for day in shown if effect.is_curve and effect.terms > 1}
-        for trait, parity in itertools.product(structure.model.traits, range(structure.parities_of(name))):
+        for trait, parity in itertools.product(structure.model.traits_of(name), range(structure.parities_of(name))):
             label = f"{name}_" * (len(effects) > 1) + trait + f"_p{parity + 1}" * effect.per_parity
             yield [(label + end, np.pad(own, (start, size - start - len(own)))) for end, own in terms.items()]
             start += effect.terms

@@ -77,24 +77,38 @@ def starting_covariances(
 ) -> Covariances:
     """The genetic effects share `heritability`, the other random ones the rest of `repeatability`."""
     structure, model = equations.structure, equations.structure.model
-    shares: dict[str, float] = {}
+    shares: dict[str, np.ndarray] = {}  # of each trait's variance
     for kind, share in (("genetic", heritability), ("random", repeatability - heritability)):
-        shares |= {name: share / len(model.effects_of(kind)) for name in model.effects_of(kind)}
+        has = {name: np.isin(model.traits, model.traits_of(name)) for name in model.effects_of(kind)}
+        shares |= {name: share * own / np.maximum(sum(has.values()), 1) for name, own in has.items()}
+
+    def part(name: str) -> np.ndarray:
+        root, own = (
+            np.repeat(np.sqrt(shares[name]), structure.size(name) // structure.traits),
+            structure.own_places(name),
+        )
+        return (_fitted(equations, found, name, what) * np.outer(root, root))[np.ix_(own, own)]
+
     factors, components = {}, components_of(structure)
     for key, names in model.correlated.items():
-        joint = linalg.block_diag(*(shares[name] * _fitted(equations, found, name, what) for name in names))
+        joint = linalg.block_diag(*map(part, names))
         free = np.zeros_like(joint)
         for rows in (np.ix_(one.rows, one.rows) for one in components if one.key == key):
             free[rows] = joint[rows]
         factors[key] = orthogonal_factor(free)
-    return Covariances(factors, (1 - sum(shares.values())) * _within_stages(structure, found))
+    left = np.sqrt(1 - sum(shares.values(), np.zeros(structure.traits)))
+    return Covariances(factors, np.outer(left, left) * _within_stages(structure, found))
 
 
 def _deviations(equations: Equations, present: np.ndarray) -> np.ndarray:
     values, fixed = equations.datum.records.values, equations.structure.model.effects_of("fixed")
     if not fixed:
         return values
-    design = sparse.diags_array(1.0 * present.ravel()) @ sparse.hstack([incidence(equations, name) for name in fixed])
+    model, parts = equations.structure.model, []
+    for name in fixed:
+        applies = present & np.isin(model.traits, model.traits_of(name))
+        parts.append(sparse.diags_array(1.0 * applies.ravel()) @ incidence(equations, name))
+    design = sparse.hstack(parts)
     design = design @ sparse.diags_array(1 / np.sqrt(np.maximum((design * design).sum(axis=0), 1e-300)))
     scale = np.sqrt(np.mean(values**2, axis=0)) + 1e-300
     solution = lsmr(design, (values / scale).ravel(), atol=1e-6, btol=1e-6, maxiter=1000)[0]

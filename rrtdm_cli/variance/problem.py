@@ -49,6 +49,7 @@ class Problem:
         records, self.keys = datum.records, structure.model.correlated
         blocks = (equations.design.related, *all_blocks(equations)[1:])
         self.blocks = {key: next(b for b in blocks if names[0] in b.effects) for key, names in self.keys.items()}
+        self._own = {name: structure.own_places(name) for names in self.keys.values() for name in names}
         self.incidences = {name: incidence(equations, name) for names in self.keys.values() for name in names}
 
         self.root_weights = np.sqrt(records.class_weights)[records.cell[:, 1]]
@@ -80,8 +81,8 @@ class Problem:
         return block.levels - not_drawn * (block.type == "genetic")
 
     def loading(self, design: Design, key: str) -> np.ndarray:
-        """(coefficients, unknowns of its block)."""
-        return np.vstack([design.loading(name) for name in self.keys[key]])
+        """(rows of its matrix, unknowns of its block)."""
+        return np.vstack([design.loading(name)[self._own[name]] for name in self.keys[key]])
 
     def inverse_loading(self, design: Design, key: str) -> np.ndarray:
         """G⁻¹L, exact even for a G that is nearly singular, since L has orthogonal columns."""
@@ -89,9 +90,10 @@ class Problem:
         return loading * _reciprocal(np.square(loading).sum(axis=0))
 
     def spread(self, key: str, coefficients: np.ndarray) -> np.ndarray:
-        """Zu as (records, traits), for u (levels, coefficients)."""
+        """Zu as (records, traits), for u (levels, rows of its matrix)."""
         if self.blocks[key].type == "genetic":
             coefficients = coefficients[: len(self.datum.families)]
+        coefficients = self.structure.padded(self.keys[key], coefficients)
         ends = np.cumsum([self.structure.size(name) for name in self.keys[key]])
         parts = zip(self.keys[key], np.split(coefficients, ends[:-1], axis=1), strict=True)
         return np.reshape(sum(self.incidences[name] @ own.ravel() for name, own in parts), self.shrink.shape)
@@ -152,7 +154,8 @@ class Problem:
             folded = type(z)((z.data, z.indices % size, z.indptr), (z.shape[0], size))
             information[at : at + size, at : at + size] = (folded.T @ (folded * precision[:, None])).toarray()
             at += size
-        return information / len(self.shrink)
+        own = self.structure.own_places(*self.keys[key])
+        return information[np.ix_(own, own)] / len(self.shrink)
 
     def require_variation(self, solution: Solution, what: str) -> None:
         """`solution` is of the records, with the starting values."""

@@ -5,6 +5,7 @@ import csv
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+import yaml
 
 from tests.equations.test_genglers_uses import lactation_case
 from tests.reference import blupf90, results
@@ -160,6 +161,11 @@ MODELS = {
         ["4 5 3 cross", "8 0 1 cov", "0 9 3 cov 0 4", "6 6 30 cross", "7 0 30 cross", "0 6 30 cross"],
         [("4 5", "add_animal", matrix(4, absent=[3])), ("6", "diagonal", matrix(2, 1, absent=[0]))],
     ),
+    "unlike levels and covariables in one matrix": (
+        2,
+        ["4 4 3 cross", "6 6 30 cross", "8 9 30 cov 6 6", "4 5 3 cross", "0 7 30 cross"],
+        [("2 3", "add_animal", matrix(4)), ("4", "diagonal", matrix(2, 1)), ("5", "diagonal", matrix(2, 2))],
+    ),
     "records without an animal": (1, ["4 3 cross", "7 30 cross"], [("2", "add_animal", "0.7")]),
     "no pedigree": (1, ["5 2 cross", "4 3 cross"], [("2", "diagonal", "0.7")]),
 }
@@ -179,6 +185,16 @@ def test_an_import_has_blupf90s_solutions(rrtdm, tmp_path, name, missing):
     np.testing.assert_allclose(
         [ours.get(key, 0) for key in keys], [dense[key] for key in keys], atol=1e-3 if rounded else 1e-7
     )
+
+
+def test_unlike_traits_stay_traits(rrtdm, tmp_path):
+    population(tmp_path)
+    file = imported(rrtdm, parameter_file(tmp_path, *MODELS["unlike traits"]), tmp_path / "ours")
+    model = yaml.safe_load(file.read_text())["models"]["blupf90"]
+    assert model["traits"] == ["trait_1", "trait_2"]
+    assert model["effects"]["maternal"] == {"type": "genetic", "by": "animal_7", "traits": ["trait_1"]}
+    published = list(results.table(file, "export/blupf90/ebv.parquet")["1"])
+    assert {"trait_1", "trait_2", "maternal_trait_1"} <= set(published) and "maternal_trait_2" not in published
 
 
 def test_groups_are_fixed(rrtdm, tmp_path):

@@ -33,7 +33,9 @@ def embedding(job, equations, dense):
             else:
                 levels = [tuple(map(str, row.values())) for row in load_keys(job, effect).to_pylist()] or [()]
             for level, columns in zip(levels, block.of(np.arange(len(equations))), strict=False):
-                out[np.ix_(dense.columns[effect][level], columns)] = design.loading(effect)
+                out[np.ix_(dense.columns[effect][level], columns)] = design.loading(effect)[
+                    job.structure.own_places(effect)
+                ]
     return out
 
 

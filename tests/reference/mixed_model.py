@@ -8,7 +8,7 @@ from scipy.special import eval_legendre
 
 
 def term_count(basis):
-    return len(terms(basis, {"dim": 100, "age": 0}))
+    return len(terms(basis, {"dim": 100, "age": 0, "hours": 0}))
 
 
 def terms(basis, row, first=5, last=305):
@@ -66,13 +66,8 @@ class DenseModel:
         self.groups = [name for name in groups["named"] if name in parents] if groups else []
         self.animals = [row["animal"] for row in case.pedigree]
         dams = {row["animal"]: row["dam"] if row["dam"] in self.animals else None for row in case.pedigree}
-        fixed = [column for keys in self.effects.values() if keys["type"] == "fixed" for column in keys.get("by", [])]
-        rows = ({"dam": dams[row["animal"]]} | row for row in case.records)
-        self.rows = [
-            row
-            for row in rows
-            if any(row[trait] is not None for trait in self.traits) and all(row[column] is not None for column in fixed)
-        ]
+        rows = (self._usable({"dam": dams[row["animal"]]} | row) for row in case.records)
+        self.rows = [row for row in rows if any(row[trait] is not None for trait in self.traits)]
 
         self.columns, priors = {}, []
         sets = [([name], None) for name, keys in self.effects.items() if keys["type"] == "fixed"]
@@ -94,7 +89,7 @@ class DenseModel:
         self.w = np.zeros((len(self.y), len(self.prior)))
         for line, (row, t) in zip(self.w, self.observations, strict=True):
             for name in self.effects:
-                if (level := self.level(name, row)) is not None:
+                if self.traits[t] in self.traits_of(name) and (level := self.level(name, row)) is not None:
                     line[self.columns[name][level]] += self.design(name, row, t)
         self.r_inverse = block_diag(*(np.linalg.inv(self.residual(row)) for row in self.rows))
         self.c = self.w.T @ self.r_inverse @ self.w + self.prior
@@ -104,10 +99,20 @@ class DenseModel:
         self.x = self.c_inverse @ self.b
         self.x += self.c_inverse @ (self.b - self.c @ self.x)
 
+    def _usable(self, row):
+        for name, keys in self.effects.items():
+            needed = keys.get("by", []) * (keys["type"] == "fixed") + keys.get("basis", {}).get("columns", [])
+            if any(row[column] is None for column in needed):
+                row = row | dict.fromkeys(self.traits_of(name))
+        return row
+
+    def traits_of(self, name):
+        return self.effects[name].get("traits", self.traits)
+
     def shape(self, name):
         keys = self.effects[name]
         return (
-            len(self.traits),
+            len(self.traits_of(name)),
             self.case.config["parities"] if keys.get("per_parity") else 1,
             term_count(keys.get("basis")),
         )
@@ -120,7 +125,7 @@ class DenseModel:
         return None if None in cells else tuple(map(str, cells))
 
     def design(self, name, row, trait):
-        line = np.zeros(self.shape(name))
+        line, trait = np.zeros(self.shape(name)), self.traits_of(name).index(self.traits[trait])
         line[trait, row["parity"] - 1 if self.effects[name].get("per_parity") else 0] = terms(
             self.effects[name].get("basis"), row
         )
@@ -157,7 +162,13 @@ class DenseModel:
 
     def _levels(self, names, groups):
         if self.effects[names[0]]["type"] != "genetic":
-            levels = sorted({self.level(name, row) for name in names for row in self.rows} - {None})
+            # Every recorded animal has a level of the effects that are hers alone.
+            own = all(
+                self.effects[name]["type"] == "random" and self.effects[name]["by"] == ["animal"] for name in names
+            )
+            pairs = ((name, row) for name in names for row in self.rows)
+            used = [(name, row) for name, row in pairs if own or any(row[t] is not None for t in self.traits_of(name))]
+            levels = sorted({self.level(name, row) for name, row in used} - {None})
             return levels, np.eye(len(levels))
         # a − Qg has the variance A, and the groups their own.
         a = relationships(self.case.pedigree, self.case.config["pedigree"].get("inbreeding", True))

@@ -210,3 +210,31 @@ def random_case(seed, animals=40, herds=3, groups=None):
     if groups:
         config["pedigree"]["groups"] = {"named": ["G1", "G2"], "variance": "fixed" if groups == "fixed" else 2.0}
     return Case(config, random_records(rng, pedigree, traits, parities, herds), pedigree)
+
+
+def partial_case(seed, animals=40):
+    """The first `random_case` of two traits from 1000 × seed on, with some of its effects for one trait only.
+
+    It gains a laboratory and a covariate for fat alone, which are empty on some rows with fat and some without.
+    """
+    case = next(one for n in range(1000) if len((one := random_case(1000 * seed + n, animals)).model["traits"]) > 1)
+    rng, model = np.random.default_rng([seed, 2]), case.model
+    effects = model["effects"]
+    for name, keys in effects.items():
+        if rng.random() < (0.3 if name in ("test_day", "curve", "genetic") else 0.7):
+            keys["traits"] = [str(rng.choice(model["traits"]))]
+    for key, matrix in model["covariances"].items():
+        own = [
+            trait in keys.get("traits", [trait])
+            for keys in map(effects.get, key.split("+"))
+            for trait in model["traits"]
+            for _ in range(term_count(keys.get("basis")) * (case.config["parities"] if keys["per_parity"] else 1))
+        ]
+        model["covariances"][key] = np.array(matrix)[np.ix_(own, own)].tolist()
+    effects["recorder"] = {"type": "fixed", "by": ["laboratory"], "traits": ["fat"]}
+    effects["storage"] = {"type": "fixed", "basis": {"type": "columns", "columns": ["hours"]}, "traits": ["fat"]}
+    for row in case.records:
+        row["laboratory"] = [None, "north", "south" if row["fat"] else "unused"][rng.choice(3, p=[0.04, 0.48, 0.48])]
+        row["hours"] = None if rng.random() < 0.03 else round(rng.normal(), 2)
+    model["max_left_out_share"] = 0.2
+    return case

@@ -68,8 +68,13 @@ class Levels:
         self._index = RowIndex(len(self._codes))
         self._extents = Extents()
 
-    def add(self, columns: list[pa.Array], places: np.ndarray) -> np.ndarray:
-        """Each row's level, or -1 if a column is empty. `places` is (rows, 3)."""
+    def add(self, columns: list[pa.Array], places: np.ndarray, applies: np.ndarray | None = None) -> np.ndarray:
+        """Each row's level, or -1 if a column is empty or `applies` is false. `places` is (rows, 3)."""
+        if applies is not None and not applies.all():
+            levels = np.full(len(places), -1, np.int32)
+            if applies.any():
+                levels[applies] = self.add([column.filter(applies) for column in columns], places[applies])
+            return levels
         first, _, number = distinct_rows(columns, len(places))
         rows, wanted = np.empty((len(first), len(columns)), np.int64), np.ones(len(first), bool)
         for position, (codes, column) in enumerate(zip(self._codes, (one.take(first) for one in columns), strict=True)):

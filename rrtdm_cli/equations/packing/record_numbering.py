@@ -17,7 +17,7 @@ from rrtdm_cli.kernels.jit import hot_kernel
 from rrtdm_cli.kernels.key_index import RowIndex, TextIndex
 from rrtdm_cli.model.bases import WHOLE_LACTATION
 from rrtdm_cli.model.covariances import residual_stage
-from rrtdm_cli.model.schema.models import LACTATION_EFFECT
+from rrtdm_cli.model.schema.models import LACTATION_EFFECT, Model
 from rrtdm_cli.model.structure import Structure
 
 # The first of these that the records have dates them for the preconditioner.
@@ -40,7 +40,10 @@ class Coded:
     places: dict[str, LevelPlaces]
     left_out: Counter[str]
     strata: pa.Table | None = None  # the keys of `herd_variance`
-    lost: Counter[str] = field(default_factory=Counter)  # those of `left_out` that have a trait, by the empty column
+    lost: Counter[str] = field(default_factory=Counter)  # those of `left_out` that lack a column which all traits need
+    in_part: Counter[str] = field(
+        default_factory=Counter
+    )  # by empty column, those kept without the traits that need it
     date_column: str | None = None  # that gave the months of `places`
     found_herd: np.ndarray | None = None  # like `animal_herd`, where that is unknown and the levels tell
 
@@ -48,6 +51,14 @@ class Coded:
     def home(self) -> np.ndarray:
         """The herds that `places` means."""
         return self.animal_herd if self.found_herd is None else self.found_herd
+
+
+def lost_traits(model: Model, coded: Coded) -> dict[str, int]:
+    """`Coded.in_part`, in words."""
+    return {
+        f"have no {column}, and lose their {' and '.join(model.needed_columns[column])}": count
+        for column, count in coded.in_part.items()
+    }
 
 
 class Coder:
@@ -80,6 +91,7 @@ class Coder:
         self._animal_herd = np.full(animals if isinstance(animals, int) else len(animals), -1, np.int32)
         self._left_out: Counter[str] = Counter()
         self._lost: Counter[str] = Counter()
+        self._in_part: Counter[str] = Counter()
 
     @property
     def column_names(self) -> list[str]:
@@ -125,16 +137,30 @@ class Coder:
             threads.each(partial(_renumber, columns["stratum"], numbers), threads.spans(count))
         animal_herd = np.where(self._animal_herd < 0, self._animal_herd, herd_numbers[self._animal_herd + 1])
         points, classes = (index.keys().view(np.float64) for index in (self._points, self._classes))
+        losses = self._lost, self._in_part
         return Coded(
-            columns, animal_herd, points, classes, keys, places, self._left_out, strata, self._lost, self._date_column
+            columns, animal_herd, points, classes, keys, places, self._left_out, strata, *losses, self._date_column
         )
 
     def _usable(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        model = self._model
-        fixed = (effect for effect in model.test_day_effects.values() if effect.type == "fixed")
-        needed = [column for effect in fixed for column in effect.by] + model.covariates
-        rules = {f"no {' or '.join(model.traits)}": model.traits} | {f"no {column}": [column] for column in needed}
-        return self._with_values(batch, rules)
+        model, needed = self._model, self._model.needed_columns
+        rules = {f"no {' or '.join(model.traits)}": model.traits}
+        rules |= {f"no {column}": [column] for column, traits in needed.items() if traits == model.traits}
+        batch = self._with_values(batch, rules)
+        for column, traits in needed.items():
+            if batch[column].null_count:
+                batch = self._without_traits(batch, column, traits)
+        return batch
+
+    def _without_traits(self, batch: pa.RecordBatch, column: str, traits: list[str]) -> pa.RecordBatch:
+        """Rows where the column is empty lose these traits, and are left out if they have no other."""
+        losing = np.asarray(batch[column].is_null()) & _has_any(batch, traits)
+        for trait in traits:
+            batch = batch.set_column(batch.column_names.index(trait), trait, pc.if_else(losing, None, batch[trait]))
+        keep = _has_any(batch, self._model.traits)
+        self._left_out += Counter({f"no {column}": int(np.count_nonzero(~keep))})
+        self._in_part += Counter({column: int(np.count_nonzero(losing & keep))})
+        return batch if keep.all() else batch.filter(keep)
 
     def _with_values(self, batch: pa.RecordBatch, rules: dict[str, list[str]]) -> pa.RecordBatch:
         """A row is left out, for a rule's reason, if all the rule's columns are empty. The traits' rule is first."""
@@ -215,8 +241,9 @@ class Coder:
         def levels(names: tuple[str, ...]) -> None:
             for name in names:
                 if name in effects:
-                    by = [batch[column] for column in model.effects[name].by]
-                    out["level", name][:] = self._levels[names].add(by, places)
+                    by, traits = [batch[column] for column in model.effects[name].by], model.effects[name].traits
+                    applies = _has_any(batch, traits) if traits else None
+                    out["level", name][:] = self._levels[names].add(by, places, applies)
 
         return [animals, *(partial(levels, names) for names in self._levels)]
 
@@ -239,8 +266,8 @@ class Coder:
         model, keys = self._model, self._model.lactation_records
         assert keys is not None
         places, trait = self._places(batch, _date_column(batch.schema)), model.traits.index(keys.trait)
-        random = model.effects_of("random", "genetic").items()
-        effects = [LACTATION_EFFECT, *(name for name, effect in random if set(effect.by) <= set(batch.column_names))]
+        random = [name for name in model.effects_of("random", "genetic") if keys.trait in model.traits_of(name)]
+        effects = [LACTATION_EFFECT, *(name for name in random if set(model.effects[name].by) <= {*batch.column_names})]
         for task in self._level_tasks(batch, places, effects, out):
             task()
         out["values"][:] = 0
@@ -267,6 +294,12 @@ def _note_herds(animal: np.ndarray, places: np.ndarray, animal_herd: np.ndarray)
 
 def _renumber(levels: np.ndarray, numbers: np.ndarray, span: tuple[int, int]) -> None:
     levels[slice(*span)] = numbers.take(levels[slice(*span)])
+
+
+def _has_any(batch: pa.RecordBatch, traits: list[str]) -> np.ndarray:
+    """For each row. Whole lactations have a column for their one trait alone."""
+    filled = [np.asarray(batch[trait].is_valid()) for trait in traits if trait in batch.column_names]
+    return np.any([np.zeros(len(batch), bool), *filled], axis=0)
 
 
 def _numbers(column: pa.Array) -> np.ndarray:

@@ -10,6 +10,7 @@ from rrtdm_cli.equations.packed import Packed
 from rrtdm_cli.errors import InputError
 from rrtdm_cli.model.bases import effect_values
 from rrtdm_cli.model.covariances import Covariances
+from rrtdm_cli.model.schema.models import Model
 from rrtdm_cli.model.structure import Structure
 
 PARAMETERS, DATA, PEDIGREE, NAMES = "blupf90.par", "data.txt", "pedigree.txt", "names.yaml"
@@ -83,20 +84,25 @@ def parameter_lines(
     yield from ("OBSERVATION(S)", " ".join(str(trait + 1) for trait in range(traits)), "WEIGHT(S)", str(traits + 1))
     yield "EFFECTS:"
     for term in terms:
-        level = f" {term.level_column}" * traits
+        level = _by_trait(structure.model, term.effect, term.level_column)
         if term.covariable_column is None:
             yield f"{level} {term.levels} cross"
         else:
-            yield f" {term.covariable_column}" * traits + f" {term.levels} cov{level}"
+            yield f"{_by_trait(structure.model, term.effect, term.covariable_column)} {term.levels} cov{level}"
     yield from ("RANDOM_RESIDUAL VALUES", *_rows(covariances.residual[0, 0]))
     for key, names in structure.model.correlated.items():
         numbers = [str(number) for number, term in enumerate(terms, 1) if term.effect in names]
         genetic = names[0] in structure.genetic
         yield from ("RANDOM_GROUP", " ".join(numbers), "RANDOM_TYPE", pedigree_type if genetic else "diagonal")
-        order = trait_fastest(structure, names)
+        factor = structure.padded(names, covariances.factors[key], axis=0)[trait_fastest(structure, names)]
         yield from ("FILE", PEDIGREE if genetic else "", "(CO)VARIANCES")
-        yield from _rows(covariances.matrix(key)[np.ix_(order, order)])
+        yield from _rows(factor @ factor.T)
     yield f"OPTION missing {missing}"
+
+
+def _by_trait(model: Model, effect: str, column: int) -> str:
+    """A trait that lacks the effect has the column 0, and zeros in the covariance matrix."""
+    return "".join(f" {column if trait in model.traits_of(effect) else 0}" for trait in model.traits)
 
 
 def trait_fastest(structure: Structure, effects: tuple[str, ...]) -> np.ndarray:

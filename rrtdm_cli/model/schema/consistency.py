@@ -33,6 +33,11 @@ def model_faults(model: Model, parities: int | None, time_range: TimeRange) -> I
         yield f"contemporary_group: {_not_among(name, choices, 'fixed and random effects')}"
     if model.herd_variance and not model.contemporary_effect:
         yield "herd_variance: variances are within contemporary groups; add a fixed effect or `contemporary_group`"
+    if model.herd_variance and model.traits_of(group := str(model.contemporary_effect)) != model.traits:
+        yield (
+            f"herd_variance: variances are within contemporary groups, and effect {group!r} lacks some traits; "
+            "name one that has them all in `contemporary_group`"
+        )
     if model.herd_variance and "herd_variance" in model.effects:
         yield "effects.herd_variance: this names the table of scales; rename the effect"
     if model.herd_variance and (taken := {"trait", "scale", "records", "degrees"} & set(model.herd_variance.by)):
@@ -52,7 +57,7 @@ def _lactation_faults(model: Model, parities: int | None, time_range: TimeRange)
     if keys.survival:
         yield "lactation_records.survival: this goes under `records`; remove it"
     for name, effect in model.effects_of("random", "genetic").items():
-        if effect.covariates:
+        if effect.covariates and keys.trait in model.traits_of(name):
             yield f"lactation_records: the covariates of effect {name!r} cannot be summed over days; remove one of them"
 
 
@@ -65,6 +70,14 @@ def _not_among(name: str, choices: Iterable[str], what: str) -> str:
 
 def _effect_faults(model: Model, parities: int | None, time_range: TimeRange) -> Iterator[str]:
     for name, effect in model.effects.items():
+        for trait in effect.traits or []:
+            if trait not in model.traits:
+                yield f"effects.{name}.traits: {_not_among(trait, model.traits, 'traits')}"
+        if effect.traits and effect.traits != (ordered := sorted(effect.traits, key=model.traits.index)):
+            yield (
+                f"effects.{name}.traits: matrices and tables follow the order of the model's traits; "
+                f"write [{', '.join(ordered)}], and order any covariance matrix so"
+            )
         if effect.per_parity and not parities:
             yield f"effects.{name}.per_parity: the file has no `parities`; add it, as in `parities: 3`"
         if not effect.is_curve:
@@ -132,6 +145,8 @@ def _expression_faults(model: Model, parities: int | None, time_range: TimeRange
         for trait in expression.traits or []:
             if trait not in model.traits:
                 yield f"expressions.{name}.traits: {_not_among(trait, model.traits, 'traits')}"
+            if not any(trait in (effect.traits or model.traits) for effect in curves):
+                yield f"expressions.{name}.traits: no genetic curve has {trait!r}; give it one, or remove it"
         if expression.maturity and not ((parities or 1) > 1 and any(effect.per_parity for effect in curves)):
             yield f"expressions.{name}.maturity: this compares parities; give two or more a `per_parity` genetic curve"
         if not expression.is_linear:
@@ -146,11 +161,13 @@ def _expression_faults(model: Model, parities: int | None, time_range: TimeRange
 
 
 def _nonlinear_faults(structure: Structure, expression: Expression, time_range: tuple[float, float]) -> Iterator[str]:
-    if not structure.own_curves:
-        yield ": this needs a genetic curve `by: animal`; add one, or remove this"
-    if len(expression.traits or structure.model.traits) > 1:
+    trait, *others = expression.traits or structure.model.traits
+    if others:
         yield ": its `means` are of one trait; name it, as in `traits: [milk]`"
-    parities = list(range(1, structure.parities_of(structure.own_curves[0]) + 1))
+    if (curve := structure.own_curve(trait)) is None:
+        yield f": this needs a genetic curve `by: animal` of {trait}; add one, or remove this"
+        return
+    parities = list(range(1, structure.parities_of(curve) + 1))
     if expression.means_by_parity and sorted(expression.means_by_parity) != parities:
         yield f".means: give one curve, or one for each of the genetic curve's parities, 1 to {parities[-1]}"
     if expression.parity_weights and len(expression.parity_weights) != len(parities):

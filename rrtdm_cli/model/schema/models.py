@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from rrtdm_cli.model.schema.bases import Basis, Covariates
 from rrtdm_cli.model.schema.expressions import Expression
@@ -22,6 +22,7 @@ class Effect(Section):
     by: Columns = Field(default_factory=list)
     per_parity: bool = False
     basis: Basis | None = None
+    traits: Annotated[Columns, Field(min_length=1)] | None = None  # all of the model's, if None
 
     @model_validator(mode="before")
     @classmethod
@@ -37,6 +38,11 @@ class Effect(Section):
         if self.type == "random" and not self.by:
             raise ValueError("a random effect needs levels; add `by`, such as `by: animal`")
         return self
+
+    @model_serializer(mode="wrap")
+    def _without_unset_traits(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Results that were stored before effects had this key stay up to date."""
+        return {key: value for key, value in serialize(self).items() if key != "traits" or value}
 
     @property
     def terms(self) -> int:
@@ -116,6 +122,18 @@ class Model(Section):
 
     def effects_of(self, *types: str) -> dict[str, Effect]:
         return {name: effect for name, effect in self.effects.items() if effect.type in types}
+
+    def traits_of(self, effect: str) -> list[str]:
+        return self.effects[effect].traits or self.traits
+
+    @property
+    def needed_columns(self) -> dict[str, list[str]]:
+        """The fixed effects' classes and all covariates, each with the traits that cannot be used where it is empty."""
+        effects = self.test_day_effects.items()
+        uses = [(column, name) for name, effect in effects if effect.type == "fixed" for column in effect.by]
+        uses += [(column, name) for name, effect in effects for column in effect.covariates]
+        pairs = {(column, trait) for column, name in uses for trait in self.traits_of(name)}
+        return {column: [trait for trait in self.traits if (column, trait) in pairs] for column, _ in uses}
 
     @property
     def covariates(self) -> list[str]:

@@ -17,7 +17,7 @@ from rrtdm_cli.equations.packing.level_numbering import ColumnCodes
 from rrtdm_cli.kernels.key_index import RowIndex, TextIndex
 from rrtdm_cli.machine.pages import release
 from rrtdm_cli.progress import progress
-from rrtdm_cli.proofs.predicted_yields import usable_records, yield_expressions, yield_names, yield_shares
+from rrtdm_cli.proofs.predicted_yields import usable_records, yield_expressions, yield_names, yield_shares, yield_traits
 from rrtdm_cli.reader.arrow_arrays import TEXT
 from rrtdm_cli.records.derived import doubles
 from rrtdm_cli.results.animals import load_animals
@@ -88,10 +88,12 @@ class _Solutions:
 
     def _map(self, effect: str, path: Path) -> np.ndarray:
         """With a last row of zeros, for an unknown animal."""
-        names = self._job.structure.coefficient_names(effect)
-        np.lib.format.open_memmap(path, "w+", float, (len(self._animals) + 1, len(names)))
+        structure = self._job.structure
+        names = structure.coefficient_names(effect)
+        np.lib.format.open_memmap(path, "w+", float, (len(self._animals) + 1, structure.size(effect)))
         for table in read_pieces(self._job.folder("solve") / f"{effect}.parquet", ["animal", *names]):
-            np.load(path, "r+")[self._animals.find(table["animal"])] = np.column_stack(table.columns[1:])
+            coefficients = structure.padded((effect,), np.column_stack(table.columns[1:]))
+            np.load(path, "r+")[self._animals.find(table["animal"])] = coefficients
         return load_array(path)
 
 
@@ -108,7 +110,9 @@ class _Lactations:
         keyed = {name for effect in job.model.effects.values() for name in (*effect.by, *effect.covariates)}
         self._goes_by_day = bool(keyed & time_columns(job.config, np.ones(1)).keys())
         shares = [(name, float, len(self._names)) for name in ("sums", "by_day")[: 1 + self._goes_by_day]]
-        self._held = np.zeros(0, [("tests", np.int32), ("herd", np.int64), ("time", float), *shares])
+        self._trait = yield_traits(job.structure)
+        counts = [("tests", np.int32), ("of_trait", np.int32, (job.structure.traits,))]
+        self._held = np.zeros(0, [*counts, ("herd", np.int64), ("time", float), *shares])
 
     def __len__(self) -> int:
         return len(self._index)
@@ -128,14 +132,16 @@ class _Lactations:
         last = np.flatnonzero(np.diff(number, append=-1))
         tests, by_time = np.diff(last, prepend=-1), partial(time_columns, self._job.config)
         lactation = np.repeat(np.arange(len(last)), tests)
-        means, by_day = yield_shares(self._job.structure, records, lactation, solutions.coefficients, by_time)
-        held = self._held[number[last]]
+        shares, of_trait = yield_shares(self._job.structure, records, lactation, solutions.coefficients, by_time)
+        (means, by_day), counted, held = shares.mT, of_trait[:, self._trait], self._held[number[last]]
         later = (held["tests"] == 0) | (time[last] >= held["time"])
         held["tests"] += tests
-        held["sums"] += (means * tests).T
+        held["sums"] += np.where(counted > 0, means * counted, 0)
         held["time"][later] = time[last][later]
         if self._goes_by_day:
-            held["by_day"][later] = by_day.T[later]
+            is_first = held["of_trait"][:, self._trait] == 0
+            np.copyto(held["by_day"], by_day, where=(later[:, None] | is_first) & (counted > 0))
+        held["of_trait"] += of_trait
         if self._herds:
             held["herd"][later] = _encoded(self._herds, records["herd"].take(last[later]))
         self._held[number[last]] = held
@@ -154,7 +160,8 @@ class _Lactations:
             columns["animal"] = self._animals.keys().take(own >> 32)
             columns |= {name: cells.take(own & _LOWER) for name, cells in named.items()}
             columns[self._time] = pa.array(held["time"]).cast(self._schema.field(self._time).type)
-            yields = held["sums"] / held["tests"][:, None] + (held["by_day"] if self._goes_by_day else 0)
+            counted = np.where(held["of_trait"] > 0, held["of_trait"], np.nan)[:, self._trait]
+            yields = held["sums"] / counted + (held["by_day"] if self._goes_by_day else 0)
             yield number_table(pa.table(columns | {"tests": held["tests"]}), self._names, yields.T)
 
 

@@ -18,7 +18,6 @@ from rrtdm_cli.results.marker_effects import (
     MARKER_EFFECTS,
     POLYGENIC,
     genetic_columns,
-    genetic_loading,
     read_coefficients,
 )
 from rrtdm_cli.results.solutions import unloading
@@ -33,7 +32,7 @@ def write_marker_tables(job: Job, folder: Path, design: Design, prior: GenomicPr
 
     def write(name: str, keys: pa.Table, unknowns: np.ndarray) -> None:
         (folder / name).parent.mkdir(exist_ok=True)
-        numbers = genetic_loading(design) @ unknowns.T
+        numbers = design.genetic_loading[job.structure.own_places(*design.genetic.effects)] @ unknowns.T
         write_parquet(folder / name, number_table(keys, genetic_columns(job.structure), numbers))
 
     order = np.argsort(prior.genotypes.marker)

@@ -3,7 +3,6 @@
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from rrtdm_cli.pedigree.inbreeding import mendelian_variances
 from rrtdm_cli.pedigree.inheritance import inherit
@@ -15,7 +14,7 @@ from rrtdm_cli.results.calf_errors import calf_reliabilities
 from rrtdm_cli.results.genetic_base import class_names
 from rrtdm_cli.results.genotypes import load_genotypes
 from rrtdm_cli.results.job import Job
-from rrtdm_cli.results.marker_effects import LEVEL, MARKER_EFFECTS, POLYGENIC, genetic_columns, read_coefficients
+from rrtdm_cli.results.marker_effects import LEVEL, MARKER_EFFECTS, POLYGENIC, read_coefficients
 from rrtdm_cli.results.packed_records import load_datum
 from rrtdm_cli.results.publication import relative_values
 from rrtdm_cli.runner.pipeline import manifest_of
@@ -73,8 +72,7 @@ def _coefficients(job: Job, calves: Calves) -> np.ndarray:
     folder, structure, pedigree = job.folder("solve"), job.structure, calves.pedigree
     effects = read_coefficients(folder / MARKER_EFFECTS, structure)[1]
     in_genome_order = effects[np.argsort(np.argsort(load_genotypes(job).marker))]
-    level = pq.read_table(folder / LEVEL, columns=genetic_columns(structure))
-    by_markers = calves.calls.times(in_genome_order) + [column[0].as_py() for column in level.columns]
+    by_markers = calves.calls.times(in_genome_order) + read_coefficients(folder / LEVEL, structure)[1][0]
     return np.asarray(by_markers + _from_parents(job, pedigree, calves.checked.row))
 
 

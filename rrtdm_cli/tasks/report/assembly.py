@@ -170,6 +170,7 @@ def _add_convergence(chapter: Chapter, job: Job, solve: Manifest, counts: dict[s
         series.append(charts.Series(name.replace("_", " "), history["round"].to_numpy()[shown], values[shown], colour))
     rows = [("records used", counts["records"]), ("animals with records", counts["cows"])]
     rows += [(f"records left out, with {reason}", count) for reason, count in counts["left_out"].items()]
+    rows += [(f"records that {reason}", count) for reason, count in counts.get("left_out_in_part", {}).items()]
     rows += [(f"levels of {effect}", count) for effect, count in counts["levels"].items()]
     caption = f"{solve['rounds']} rounds of {solve['method']}; the error is in genetic standard deviations"
     chart = charts.lines(caption, series, "round", "", "log" if any(len(one.x) for one in series) else "linear")

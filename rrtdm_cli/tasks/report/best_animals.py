@@ -158,18 +158,20 @@ def _bull_curves(exported: Exported, rows: np.ndarray, ids: list[str]) -> list[C
     structure, time = job.structure, job.config.time
     if not structure.own_curves or time is None:
         return []
-    published, effect, times = published_values(structure), structure.own_curves[0], np.linspace(*time.range, 31)
-    trait = published.traits[published.names.index(exported.main)] or job.model.traits[0]
+    published, times = published_values(structure), np.linspace(*time.range, 31)
+    trait = published.traits[published.names.index(exported.main)] or job.model.traits_of(structure.own_curves[0])[0]
+    if (effect := structure.own_curve(trait)) is None:
+        return []
     names, basis = structure.coefficient_names(effect), effect_values(structure, effect, times)
     first = structure.size(*structure.genetic[: structure.genetic.index(effect)])
 
     def curves(table: pa.Table, base: np.ndarray | float = 0) -> np.ndarray:
         """(bulls, parities, times)."""
-        coefficients = np.column_stack([table[name].to_numpy() for name in names]) - base
+        coefficients = structure.padded((effect,), np.column_stack([table[name].to_numpy() for name in names])) - base
         return coefficients.reshape(len(table), *structure.shape(effect))[:, job.model.traits.index(trait)] @ basis.T
 
     solved = read_rows(job.folder("solve") / f"{effect}.parquet", names, rows)
-    genetic = curves(solved, exported.base.of(rows)[first : first + len(names)].T)
+    genetic = curves(solved, exported.base.of(rows)[first : first + structure.size(effect)].T)
     deviations, official = np.full(genetic.shape, np.nan), np.zeros(genetic.shape[:2], bool)
     if "dyd" in job.present and effect == structure.direct[0]:
         table = pq.read_table(job.folder("dyd") / "bulls.parquet")

@@ -125,21 +125,21 @@ def add_variances(chapter: Chapter, job: Job) -> None:
         ]
         span = (0, 1.05 * max(table[part][table["trait"] == name].max() for part in parts))
         blocks += charts.panels(f"Variances of {name}", titled, time.column, span, min(parities, 3))
-        if structure.direct:
+        if any(name in job.model.traits_of(effect) for effect in structure.direct):
             series = [
                 Series(parity_label(p, parities), table["time"][rows], table["heritability"][rows], p)
                 for p, rows in enumerate(own)
             ]
             blocks.append(charts.lines(f"Heritability of {name}", series, time.column, "", "from_zero"))
-        if structure.own_curves:
-            blocks.append(_correlations(structure, covariances, trait, time.column, time.range))
+        if effect := structure.own_curve(name):
+            blocks.append(_correlations(structure, covariances, effect, trait, time.column, time.range))
     chapter.add("Variances", *blocks)
 
 
 def _correlations(
-    structure: Structure, covariances: Covariances, trait: int, column: str, span: tuple[float, float]
+    structure: Structure, covariances: Covariances, effect: str, trait: int, column: str, span: tuple[float, float]
 ) -> Chart:
-    effect, times = structure.own_curves[0], np.linspace(*span, _STEPS)
+    times = np.linspace(*span, _STEPS)
     loading = covariances.loadings(structure, structure.genetic)[effect].reshape(*structure.shape(effect), -1)[trait]
     curves = np.einsum("dk,pku->pdu", effect_values(structure, effect, times), loading).reshape(-1, loading.shape[-1])
     curves /= np.maximum(np.linalg.norm(curves, axis=1, keepdims=True), 1e-300)

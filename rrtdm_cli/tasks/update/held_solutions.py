@@ -19,7 +19,7 @@ def breeding_values(job: Job, effect: str, animals: pa.Array, herd: HerdRecords)
     names, roles = job.structure.coefficient_names(effect), herd.parents.column_names[1:]
     wanted = pa.concat_arrays([animals, *(herd.parents[role].combine_chunks().cast(animals.type) for role in roles)])
     table = rows_with(job.folder("solve") / f"{effect}.parquet", "animal", wanted.drop_null(), ["animal", *names])
-    known = Lookup(table.select([0]), np.column_stack(table.columns[1:]))
+    known = Lookup(table.select([0]), job.structure.padded((effect,), np.column_stack(table.columns[1:])))
 
     own, *parents = (known.rows(herd.parents.select([name]), len(herd.parents)) for name in ("animal", *roles))
     guesses = parent_averages(known, own, parents, number_rows(herd.records.select(["herd"]).filter(herd.is_new)))

@@ -17,7 +17,7 @@ from rrtdm_cli import __version__
 from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.herd_variance import deviations, least_squares_equations, scale_records, stratum_means
 from rrtdm_cli.equations.operator import Equations, make_equations
-from rrtdm_cli.equations.packing.record_numbering import Coded, Coder
+from rrtdm_cli.equations.packing.record_numbering import Coded, Coder, lost_traits
 from rrtdm_cli.equations.packing.sorting import pack
 from rrtdm_cli.errors import InputError, NotConvergedError
 from rrtdm_cli.kernels.key_index import TextIndex
@@ -109,6 +109,8 @@ class _Update:
             raise InputError(f"models.{self._job.name}: no new record has its traits and classes; choose --model")
         if not usable.all():
             log.warning("update %s: %s new records lack a trait or a class", self._job.name, f"{(~usable).sum():,}")
+        for reason, count in lost_traits(self._job.model, coded).items():
+            log.info("update %s: %s of these herds' records %s", self._job.name, f"{count:,}", reason)
         return animals.keys().cast(TEXT), coded
 
     def _keys(self, effect: str, block: Block) -> pa.Table:
@@ -178,9 +180,8 @@ class _Update:
         ids = pa.table({"animal": self._animals.take(cows)})
 
         def write(effect: str, keys: pa.Table, values: np.ndarray) -> None:
-            write_parquet(
-                folder / f"{effect}.parquet", number_table(keys, structure.coefficient_names(effect), values.T)
-            )
+            names, own = structure.coefficient_names(effect), values.T[structure.own_places(effect)]
+            write_parquet(folder / f"{effect}.parquet", number_table(keys, names, own))
 
         for effect in structure.absorbed:
             self._solutions[effect] = Lookup(ids, equations.absorbed_solutions(own_sums) @ design.loading(effect).T)
@@ -210,6 +211,6 @@ class _Update:
         table = records.select(list(dict.fromkeys(["herd", *naming, *timing]))).take(last)
         table = table.append_column("tests", pa.array(np.bincount(lactation)))
         table = table.append_column("new_tests", pa.array(np.bincount(lactation, records[" new"]).astype(int)))
-        shares = yield_shares(self._structure, records, lactation, self._coefficients, partial(time_columns, config))
+        shares, _ = yield_shares(self._structure, records, lactation, self._coefficients, partial(time_columns, config))
         table = number_table(table, yield_names(self._structure), shares.sum(axis=0))
         return table.filter(pc.is_in(table["herd"], self._herd.herds)).sort_by("herd")
