@@ -18,6 +18,8 @@ from rrtdm_cli.kernels.lanes import LANES
 from rrtdm_cli.machine.pages import release
 
 _MOST_PIECES = 4  # each has a matrix of its own
+# Like terms round alike, so the error of a long sum grows with its length, and would hide what is exactly dependent.
+_COWS_AT_ONCE = 1 << 14
 
 
 class _Layout(NamedTuple):
@@ -98,17 +100,24 @@ def _records_part(
     equations.keep_triangles()
     most = min(columns, equations.most_records_a_cow * (positions.size + sizes.traits * sizes.record_effects))
 
+    at_once = max(_COWS_AT_ONCE, columns**2 >> 8)
+
     def of_parts(parts: np.ndarray) -> np.ndarray:
-        half = np.zeros((columns, columns))
+        half, total = np.zeros((2, columns, columns))
         links = np.empty((parities * sizes.traits * sizes.absorbed_terms, most))
         run_uses = np.empty((positions.size, 3), np.uint32)
         work = _Work(np.full(columns, -1, np.int32), np.empty(most, np.int32), links, np.empty(most), run_uses)
         layout = _Layout(run_column, record_column, node_column, direct_width, positions)
         for part in parts:
-            add_cows(*records.cows_of(part), equations.tables, equations.triangles(part), layout, work, half)
+            (first, last), triangles = records.cows_of(part), equations.triangles(part)
+            for start in range(first, last, at_once):
+                own = triangles._replace(place=triangles.place[start - first :])
+                add_cows(start, min(start + at_once, last), equations.tables, own, layout, work, half)
+                total += half
+                half.fill(0)
             for by_record in (records.cell, records.record_copy):
                 release(by_record[records.records_of(part)])
-        return half
+        return total
 
     pieces = min(len(records.parts), _MOST_PIECES)
     half = functools.reduce(operator.iadd, threads.stream(of_parts, np.array_split(records.parts, pieces)))

@@ -13,8 +13,9 @@ from rrtdm_cli.solvers.stopping import PROMISED_ERROR, SINGLE_FLATTEST, Round, S
 # equations would blow it up.
 _PLUNGE = 1e-6
 # In single precision the carried residual drifts. The rounds aim a little below the stop, and start afresh if the true
-# residual still misses it. They go on in double precision unless r′z has fallen by `_GAIN` since the start before.
-_AIM, _GAIN = 0.85, 1e-3
+# residual still misses it. They go on in double precision unless r′z has fallen by `_GAIN` since the start before,
+# and also if they would take more than `_PATIENCE`, which rounding may be the cause of.
+_AIM, _GAIN, _PATIENCE = 0.85, 1e-3, 140
 
 
 class System(Protocol):
@@ -121,7 +122,8 @@ def iterate(
 
         memory, curvature = 0.0 if recomputed else energy / history[-1].energy, 0.0
         starts = [past.energy for past in history[first:] if recomputed and not past.memory]
-        if not state.is_single or 0 < energy < _GAIN * min(starts, default=np.inf):
+        is_slow = state.is_single and replace(stop, patience=_PATIENCE).is_stalled(history[first:])
+        if not state.is_single or (0 < energy < _GAIN * min(starts, default=np.inf) and not is_slow):
             vectors.scale_and_add(state.direction, memory, work)
             curvature = system.multiply(state.direction, work)
         if state.is_single and not 0 < curvature < np.inf:

@@ -7,9 +7,9 @@ from rrtdm_cli.cluster.ranks import ALONE, Ranks
 from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.kernels.jit import hot_kernel
 
-# Of a matrix scaled to a unit diagonal. Rounding leaves about 1e-13 of a true 0; the flattest direction that matters,
-# the level of all breeding values in a national population, has about 1e-8.
-_ZERO = 1e-11
+# Of a matrix scaled to a unit diagonal. Rounding leaves about 1e-13 of a true 0, and 1e-12 in a national population's
+# sums. The flattest direction that matters, the level of all its breeding values, has 1e-8 or more.
+_ZERO, _ZERO_IF_LARGE = 1e-11, 1e-10
 _PANEL = 48  # columns, so that a panel stays in the cache
 
 
@@ -64,12 +64,12 @@ class SemidefiniteSolver:
     The inverse is the sum of PP′ over panels of columns of U⁻¹. Each is read once a solve, and the ranks divide them.
     """
 
-    def __init__(self, matrix: np.ndarray, ranks: Ranks = ALONE) -> None:
+    def __init__(self, matrix: np.ndarray, ranks: Ranks = ALONE, large: bool = False) -> None:
         """The matrix is overwritten."""
         scale = _unit_scale(np.diag(matrix).copy())
         matrix *= scale
         matrix *= scale[:, None]
-        factor, pivots, rank, _ = lapack.dpstrf(matrix.T, tol=_ZERO, overwrite_a=True)
+        factor, pivots, rank, _ = lapack.dpstrf(matrix.T, tol=_ZERO_IF_LARGE if large else _ZERO, overwrite_a=True)
         self._independent, self._ranks = pivots[:rank] - 1, ranks
         root = lapack.dtrtri(factor[:rank, :rank], overwrite_c=True)[0] if rank else factor[:0, :0]
         self._panels = [

@@ -37,7 +37,7 @@ class Coarse:
             border = np.zeros((len(identity), len(matrix)))
             border[:, : count * len(identity)] = np.kron(joined, identity)
             matrix = np.block([[matrix, border.T], [border, own * identity]])
-        self._solver = SemidefiniteSolver(matrix, self._ranks)
+        self._solver = SemidefiniteSolver(matrix, self._ranks, datum.large)
         self._blocks = [
             (real, steps.get(real.effects[0]), Sums(sums[block], block.size, counts[block]))
             for real, block in zip(blocks, design.blocks, strict=True)
