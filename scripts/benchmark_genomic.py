@@ -15,6 +15,7 @@ from rrtdm_cli.model.parameter_file.loading import load_config
 from rrtdm_cli.results.animals import load_birth_years, load_pedigree
 from rrtdm_cli.results.genotypes import load_genotypes
 from rrtdm_cli.results.job import Job
+from rrtdm_cli.results.model_equations import load_equations
 from rrtdm_cli.results.publication import genetic_deviations
 from rrtdm_cli.results.solutions import load_solution
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
@@ -110,10 +111,10 @@ def calves() -> None:
 
 def ranks() -> None:
     rrtdm("run", file := genotyped(*LARGE), "--until", "datum")
-    values = []
+    values, job = [], Job(load_config(file), file.parent / "results", "milk")
     for count in (1, 2, 3):
         rrtdm("solve", file, "--force", "--threads", 1, ranks=count)
-        found, (job, equations, _) = manifest(file), solver(file)
+        found, equations = manifest(file), load_equations(job, genomic=False)
         values.append(equations.design.genetic.of(load_solution(job, equations.design, equations.datum)))
         print(f"{count} ranks: {found['rounds']} rounds, {found['seconds']:.0f} s", found["seconds_by_step"])
         print(f"  at most {np.linalg.norm(values[-1] - values[0], axis=1).max():.1e} SD from one rank's")

@@ -20,6 +20,7 @@ from rrtdm_cli.machine.pages import release
 _MOST_PIECES = 4  # each has a matrix of its own
 # Like terms round alike, so the error of a long sum grows with its length, and would hide what is exactly dependent.
 _COWS_AT_ONCE = 1 << 14
+_ENTRIES_A_COW = 256  # of a larger matrix, so that adding it up costs little
 
 
 class _Layout(NamedTuple):
@@ -100,7 +101,7 @@ def _records_part(
     equations.keep_triangles()
     most = min(columns, equations.most_records_a_cow * (positions.size + sizes.traits * sizes.record_effects))
 
-    at_once = max(_COWS_AT_ONCE, columns**2 >> 8)
+    at_once = max(_COWS_AT_ONCE, columns**2 // _ENTRIES_A_COW)
 
     def of_parts(parts: np.ndarray) -> np.ndarray:
         half, total = np.zeros((2, columns, columns))

@@ -48,7 +48,9 @@ def test_product_and_residual(twins):
     assert_close(out, b - c @ x)
 
 
-def test_projection_on_any_sums(twins):
+def test_projection_on_any_sums(twins, monkeypatch):
+    monkeypatch.setattr("rrtdm_cli.equations.projection._COWS_AT_ONCE", 3)
+    monkeypatch.setattr("rrtdm_cli.equations.projection._ENTRIES_A_COW", 10**9)
     equations, c, _ = twins
     blocks = (equations.design.genetic, *equations.design.blocks)
     sums = {block: np.arange(block.levels, dtype=np.int32) % 3 for block in blocks}

@@ -40,6 +40,15 @@ def test_hard_models_keep_the_promise(rrtdm, tmp_path, seed):
     assert worst_error(dense, results.solution(file, dense)) < 0.001
 
 
+def test_rounds_that_stall_go_on_in_double_precision_without_a_stronger_preconditioner(rrtdm, tmp_path, monkeypatch):
+    monkeypatch.setattr("rrtdm_cli.solvers.preconditioner.ladder.thorough_bytes", lambda equations: 10**15)
+    monkeypatch.setattr("rrtdm_cli.solvers.direct.cholesky.explicit_bytes", lambda equations: 10**15)
+    solve(rrtdm, file := (case := hard_case(14)).write(tmp_path))
+    dense, manifest = DenseModel(case), results.manifest(file)
+    assert worst_error(dense, results.solution(file, dense)) < 0.001
+    assert (manifest["preconditioner"], manifest["precision"]) == ("usual", "double")
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_genotypes_keep_the_promise(rrtdm, tmp_path, seed):
     case, file, calls = genotyped_case(seed, tmp_path, 0.5)
