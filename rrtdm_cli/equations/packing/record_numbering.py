@@ -41,9 +41,7 @@ class Coded:
     left_out: Counter[str]
     strata: pa.Table | None = None  # the keys of `herd_variance`
     lost: Counter[str] = field(default_factory=Counter)  # those of `left_out` that lack a column which all traits need
-    in_part: Counter[str] = field(
-        default_factory=Counter
-    )  # by empty column, those kept without the traits that need it
+    in_part: Counter[str] = field(default_factory=Counter)  # by empty column, those that lose only some traits
     date_column: str | None = None  # that gave the months of `places`
     found_herd: np.ndarray | None = None  # like `animal_herd`, where that is unknown and the levels tell
 
