@@ -142,7 +142,7 @@ def international_equations(
     `information` is Ψ_b on all the genetic unknowns, as triangles, and `loading` the effect's coefficients from them.
     """
     unknowns, whole = loading.shape[1], symmetric(information)
-    scale = np.maximum(np.linalg.norm(loading, axis=1, keepdims=True), 1e-300)
+    scale = np.linalg.norm(loading, axis=1, keepdims=True) + ~loading.any(axis=1, keepdims=True)
     _, lengths, axes = np.linalg.svd(loading / scale, full_matrices=False)
     axes = axes[lengths > 1e-9 * lengths[0]]  # the unknowns that this effect has a part in
     factor, identity = loading @ axes.T, np.eye(len(axes))

@@ -82,15 +82,17 @@ class _Tables:
         self._chosen = [place for place, name in enumerate(published.effects) if name == effect]
         self._names, self._weights = (
             [published.names[place] for place in self._chosen],
-            published.weights[self._chosen, own],
+            published.weights[self._chosen, own][:, structure.own_places(effect)],
         )
         self._functions = unit_functions(equations.design, published)[self._chosen]
         self._heritability = heritabilities(structure, load_covariances(job), published)[self._chosen]
-        self._bases, self._own = genetic_base(job), own
+        self._bases, self._own = genetic_base(job), first + structure.own_places(effect)
+        self._traits = np.isin(job.model.traits, job.model.traits_of(effect))
         self._base = self._bases.common[own]
         traits, parities, terms = structure.shape(effect)
-        # Where each coefficient of the tables stands among those of the kernels.
-        self._places = np.arange(traits * parities * terms).reshape(parities, traits, terms).swapaxes(0, 1).ravel()
+        # Where each coefficient stands among those of the kernels; and each of the effect's own, which the tables have.
+        self._all_places = np.arange(traits * parities * terms).reshape(parities, traits, terms).swapaxes(0, 1).ravel()
+        self._places = self._all_places[structure.own_places(effect)]
         self._parities = (
             [f"_p{parity + 1}" for parity in range(parities)] if job.model.effects[effect].per_parity else [""]
         )
@@ -107,7 +109,7 @@ class _Tables:
             deviations, tests, last_time = (
                 one.take(order[piece], 0) for one in (cows.deviations, cows.tests, cows.last_time)
             )
-            publishable = self._estimated(deviations)
+            publishable, tests = self._estimated(deviations), tests[:, :, self._traits]
             if self._is_curve:
                 publishable &= (tests.min(axis=2) >= limits.tests) & (last_time >= limits.days)
             keys = animals[piece].append_column("records", pa.array(tests.max(axis=2).sum(axis=1)))
@@ -119,7 +121,7 @@ class _Tables:
     def of_bulls(self, cows: Cows, bulls: Bulls) -> Iterator[pa.Table]:
         limits, count = self._job.config.dyd.official, len(bulls.nodes)
         order, animals = self._in_pedigree_order(bulls.nodes)
-        recorded = cows.tests.max(axis=2) > 0
+        recorded = cows.tests[:, :, self._traits].max(axis=2) > 0
         far_enough = recorded & (cows.last_time >= limits.days) if self._is_curve else recorded
         official = self._estimated(bulls.deviations) & (
             count_daughters(bulls.of_cow, far_enough, count) >= limits.daughters
@@ -141,11 +143,11 @@ class _Tables:
         information = load_daughter_information(self._job, bulls.nodes)
         loading, base = (
             flat_loading(self._equations.design.by_parity(self._effect)),
-            self._base[np.argsort(self._places)],
+            self._base[np.argsort(self._all_places)],
         )
         psi, delta = international_equations(bulls, information, loading, base)
-        rows, columns = np.tril_indices(len(base))
-        names = [f"delta_{place + 1}" for place in range(len(base))]
+        rows, columns = np.tril_indices(len(self._places))
+        names = [f"delta_{place + 1}" for place in range(len(self._places))]
         names += [f"psi_{row + 1}_{column + 1}" for row, column in zip(rows, columns, strict=True)]
         numbers = np.hstack([delta[:, self._places], psi[:, self._places[rows], self._places[columns]]])
         yield number_table(animals, names, np.ascontiguousarray(numbers[order].T))
@@ -157,16 +159,15 @@ class _Tables:
 
     def _estimated(self, deviations: np.ndarray) -> np.ndarray:
         """(rows, parities): whether every trait's curve is there."""
-        return ~np.isnan(deviations).reshape(
-            len(deviations), len(self._parities), len(self._base) // len(self._parities)
-        ).any(axis=2)
+        shape = len(deviations), len(self._parities), len(self._places) // len(self._parities)
+        return ~np.isnan(deviations)[:, np.sort(self._places)].reshape(shape).any(axis=2)
 
     def _values(self, keys: pa.Table, nodes: np.ndarray, deviations: np.ndarray, unknown: np.ndarray) -> pa.Table:
         names = [*self._equations.structure.coefficient_names(self._effect)]
         names += [name + suffix for name in self._names for suffix in ("", "_rel", "_edc")]
         numbers, weighed = np.empty((len(names), len(deviations))), (self._weights != 0).astype(np.float32)
         for first, last in threads.spans(len(deviations), 1 << 12):  # so few that the steps stay in the cache
-            coefficients, of_values = np.split(numbers[:, first:last], [len(self._base)])
+            coefficients, of_values = np.split(numbers[:, first:last], [len(self._places)])
             bases = self._bases.of(self._row_of_node[nodes[first:last]])[self._own]
             coefficients[:] = deviations[first:last].T[self._places] - bases
             absent = np.isnan(coefficients)

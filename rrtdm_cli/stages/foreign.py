@@ -94,14 +94,14 @@ def build(job: Job, folder: Path) -> Entries:
     member, member_base = np.concatenate([node[:0], *members]), np.repeat(np.arange(len(used)), list(map(len, members)))
     records = ForeignRecords(function / deviation, node[bulls], value / deviation, weight, base, member, member_base)
     save_arrays(folder / "arrays", records)
-    counts = {"proofs": np.count_nonzero(foreign.weight), "sent": np.count_nonzero(sent.weight), "records": len(bulls)}
+    counts = {"proofs": int(np.sum(foreign.weight > 0)), "sent": int(np.sum(sent.weight > 0)), "records": len(bulls)}
     log.info(
         "foreign %s: %s of %s proofs have daughters beyond those that were sent",
         job.name,
         f"{len(bulls):,}",
         f"{counts['proofs']:,}",
     )
-    return {"counts": {name: int(count) for name, count in counts.items()}}
+    return {"counts": counts}
 
 
 def _keys(job: Job) -> Foreign:

@@ -191,3 +191,28 @@ def test_approximate_reliabilities_follow_the_exact(rrtdm, tmp_path):
 def test_faults_are_named(rrtdm, tmp_path, settings, said):
     options = [word for setting in settings for word in ("--set", f"models.m.{setting}")]
     assert said in rrtdm("run", maternal_case().write(tmp_path), *options, status=2).stderr
+
+
+def test_beside_an_unrelated_trait_the_deviations_are_those_of_one_trait(rrtdm, tmp_path):
+    """Its fixed curve goes in steps, which the preconditioner sees as curves again."""
+    case = maternal_case()
+    case.records = [row for row in case.records if row["fat"] is not None]
+    case.config["records"]["derive"] = {"stage": {"classes": "dim", "breaks": [5, 80, 160, 240]}}
+    effects = {"test_day": case.model["effects"]["test_day"], "steps": {"type": "fixed", "by": ["stage"]}}
+    effects["genetic"] = {"type": "genetic", "basis": LINE, "per_parity": True}
+    genetic = (np.eye(2 * case.config["parities"]) + 0.3).tolist()
+    alone = {"traits": ["fat"], "effects": effects, "covariances": {"genetic": genetic}, "residual": 3}
+    alone["base"] = {"birth_year": 2004}
+    both = {name: keys | ({} if name == "test_day" else {"traits": ["fat"]}) for name, keys in effects.items()}
+    case.config["models"] = {
+        "m": alone | {"traits": ["milk", "fat"], "effects": both, "residual": [[4, 0], [0, 3]]},
+        "alone": alone,
+    }
+    rrtdm("run", file := case.write(tmp_path), "--set", "reliability.method=mtedc")
+    for name in ("cows", "bulls", "international"):
+        ours, theirs = (results.table(file, f"dyd/{model}/{name}.parquet") for model in case.config["models"])
+        assert list(ours) == list(theirs) != []
+        for animal, row in ours.items():
+            assert list(row) == list(theirs[animal])
+            numbers, wanted = (np.array(list(one.values())[1:], float) for one in (row, theirs[animal]))
+            np.testing.assert_allclose(numbers, wanted, rtol=1e-4, atol=1e-5)

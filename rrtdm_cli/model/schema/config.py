@@ -67,8 +67,8 @@ class Config(Section):
                 raise ValueError(
                     f"models.{name}.effects.marker_effects: this names the markers' table; rename the effect"
                 )
-            if model.foreign and (fault := self._foreign_fault(model)):
-                raise ValueError(f"models.{name}.foreign: {fault}")
+            if model.foreign and (cause := self._foreign_fault(model)):
+                raise ValueError(f"models.{name}.foreign: {cause}")
         for name, entry in self.deregress.items():
             if entry.file is None and name not in self.models:
                 raise ValueError(f"deregress.{name}: there is no such model; name it after one, or give it `proofs`")

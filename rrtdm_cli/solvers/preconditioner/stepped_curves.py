@@ -105,9 +105,10 @@ def _spans_herds(places: LevelPlaces) -> bool:
 
 def _as_curves(equations: Equations, effect: str, steps: Steps) -> Equations:
     design = equations.design
-    traits, parities, _, _ = design.loadings[effect].shape
+    traits, parities, _, unknowns = design.loadings[effect].shape
     terms = steps.point_terms.shape[1]
-    size, blocks = traits * parities * terms, [design.genetic]
+    size, blocks = unknowns * terms, [design.genetic]
+    loading = np.kron(design.loading(effect), np.eye(terms)).reshape(traits, parities, terms, size)
     for block in design.blocks:
         shape = (steps.curves, size) if block.effects == (effect,) else (block.levels, block.size)
         blocks.append(Block(block.type, block.effects, blocks[-1].stop, *shape))
@@ -120,7 +121,7 @@ def _as_curves(equations: Equations, effect: str, steps: Steps) -> Equations:
         blocks=tuple(blocks[1:]),
         basis=np.hstack([design.basis, steps.point_terms]),
         terms=design.terms | {effect: sizes.terms + np.arange(terms)},
-        loadings=design.loadings | {effect: np.eye(size).reshape(traits, parities, terms, size)},
+        loadings=design.loadings | {effect: loading},
     )
     datum = _by_run(equations.datum, effect, steps, parities)
     return equations.varied(design=design, datum=datum, absorbing=equations.kept_triangles())
