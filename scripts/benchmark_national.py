@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import benchmark_genomic
@@ -20,6 +21,7 @@ from rrtdm_cli.results.model_equations import load_equations
 from rrtdm_cli.results.solutions import load_solution
 from rrtdm_cli.solvers.conjugate_gradients import Iteration, iterate
 from rrtdm_cli.solvers.stopping import Stop
+from rrtdm_cli.stages.solving.earlier_evaluation import load_start
 from rrtdm_cli.storage.results import write_csv
 
 COWS = 9_013_809
@@ -38,11 +40,12 @@ def check() -> None:
 
 
 def go_on(file: Path) -> None:
+    """In double precision, from the written tables."""
     job, equations, system = solver(file)
-    stop = Stop(error=1e-5, flattest=manifest(file)["least_eigenvalue"])
-    fit = iterate(system, Iteration.start(system, load_solution(job, equations.design, equations.datum)), stop)
+    keys = job.config.solver.model_copy(update={"start": str(job.output.resolve())})
+    x = load_start(replace(job, config=job.config.model_copy(update={"solver": keys})), equations)
+    fit = iterate(system, Iteration.start(system, x), Stop(error=1e-5, flattest=manifest(file)["least_eigenvalue"]))
     assert fit.converged
-    del system
     moved = equations.design.genetic.of(fit.x - load_solution(job, equations.design, equations.datum))
     print(f"{fit.rounds} more rounds move a breeding value by at most {np.linalg.norm(moved, axis=1).max():.1e} SD")
 

@@ -155,7 +155,7 @@ def _taken_up(equations: Equations, fit: Callable[[np.ndarray], np.ndarray]) -> 
     for effect in equations.structure.genetic:
         (traits, parities, _), terms = equations.structure.shape(effect), _terms(equations, effect)
         blocks += [np.linalg.pinv(terms.T @ terms, hermitian=True) @ (terms.T @ fit(terms))] * (traits * parities)
-    loading = np.vstack([equations.design.loading(effect) for effect in equations.structure.genetic])
+    loading = equations.design.genetic_loading
     return np.ascontiguousarray(np.linalg.pinv(loading) @ block_diag(*blocks) @ loading)
 
 
