@@ -110,7 +110,7 @@ def calves() -> None:
 
 
 def ranks() -> None:
-    rrtdm("run", file := genotyped(*LARGE), "--until", "datum")
+    rrtdm("run", file := genotyped(*SMALL), "--until", "datum")
     values, job = [], Job(load_config(file), file.parent / "results", "milk")
     for count in (1, 2, 3):
         rrtdm("solve", file, "--force", "--threads", 1, ranks=count)
