@@ -147,7 +147,8 @@ def test_explain_and_the_contributions_show_the_foreign_part(countries):
     assert sum(found[source] for source in found["weights"]) == pytest.approx(found["value"])
     assert found["weights"]["foreign"] > 0.03 and abs(found["solver_remainder"]) < 1
     assert "+ foreign" in countries.rrtdm("explain", countries.file, bull, *options).stdout
-    shares = results.table(countries.file, "../blend/reliability/milk/contributions.parquet")[bull]
+    shares = pq.read_table(countries.folder / "blend/reliability/milk/contributions.parquet")
+    (shares,) = shares.filter(pc.field("animal") == bull).to_pylist()
     assert shares[f"{VALUE}_foreign"] * shares[f"{VALUE}_edc"] == pytest.approx(added[bull], rel=1e-3)
     assert shares[f"{VALUE}_own"] == 0
 

@@ -74,7 +74,7 @@ class Preconditioner:
 
     def correct_trends(self, r: np.ndarray, x: np.ndarray) -> None:
         """Solve the coarse space alone, and add that to x."""
-        sums = Sums(self._cohort, self._genetic.size)
+        sums = Sums(self._cohort, self._genetic.size, len(self._cohort_shares))
         sums.spread(self._coarse.apply(r, x, sums.add_up(self._genetic.of(r)))[1], self._genetic.of(x))
 
 
