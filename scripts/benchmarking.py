@@ -66,7 +66,7 @@ def solver(file: Path, single: bool = False):
 
 
 def stages(*files: Path) -> None:
-    for stage in (one for one in STAGES if (files[0].parent / "results" / one).exists()):
+    for stage in (one for one in STAGES if all((file.parent / "results" / one).exists() for file in files)):
         costs = [
             (manifest(file, stage)["seconds"], manifest(file, stage)["peak_memory_mb"] * 2**20 / 1e9) for file in files
         ]
