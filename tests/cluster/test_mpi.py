@@ -12,6 +12,7 @@ import pytest
 
 from tests.reference import results
 from tests.reference.direct_solve import worst_error
+from tests.reference.foreign_cases import blended, foreign_case
 from tests.reference.mixed_model import DenseModel
 from tests.reference.random_models import hard_case, random_case
 
@@ -86,6 +87,14 @@ def test_herds_that_were_found_from_the_data_are_divided(rrtdm, tmp_path):
     rrtdm("solve", file, "--force", *change)
     assert shared["ranks"] == 3 and shared["rounds"] <= 1.15 * results.manifest(file, model="milk")["rounds"]
     assert np.all(np.abs(values - breeding_values(file)).max(axis=0) < 0.002 * values.std(axis=0))
+
+
+def test_foreign_proofs_and_their_bases_are_divided(tmp_path):
+    file, twin, value = foreign_case(3, tmp_path, genotyped=False, based=True)
+    mpi(3, "run", file, "--until", "solve")
+    dense = blended(twin(), file, value, based=True)
+    assert results.worst_genetic_error(dense, results.solution(file, dense)) < 0.001
+    assert results.manifest(file)["ranks"] == 3
 
 
 def test_single_precision_passes_between_numbers_of_ranks(tmp_path):
