@@ -1,4 +1,10 @@
-"""The coarse space: W(W′CW)⁺W′, for the sums that span the country."""
+"""The coarse space: W(W′CW)⁺W′, for the sums that span the country.
+
+The other parts of the preconditioner, M⁻¹, correct those sums too, and together they would overshoot up to five times.
+So W(W′MW)⁺W′ is taken off, which is the most that leaves M⁻¹ positive semidefinite.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,6 +16,9 @@ from rrtdm_cli.solvers.preconditioner.level_sums import Sums, national_sums
 from rrtdm_cli.solvers.preconditioner.stepped_curves import Steps, nests
 
 
+Overlap = Callable[[np.ndarray], np.ndarray]  # (W′MW)⁺ times a block's rows of W′r
+
+
 class Coarse:
     def __init__(
         self, curved: Equations, steps: dict[str, Steps], blocks: tuple[Block, ...], cohort: np.ndarray | None
@@ -17,7 +26,7 @@ class Coarse:
         """`curved` and `steps` are from `with_curves`; `blocks` are the real ones. No `cohort`, no genetic sums."""
         design, datum = curved.design, curved.datum
         sums = {design.genetic: np.zeros(design.genetic.levels, np.int32) if cohort is None else cohort}
-        self._ranks, counts = datum.ranks, {}
+        self._ranks, self._genetic, counts = datum.ranks, design.genetic, {}
         for block in design.blocks:
             name = block.effects[0]
             within, places = nests(datum, name) if name in steps else None, datum.places[name]
@@ -43,8 +52,15 @@ class Coarse:
             for real, block in zip(blocks, design.blocks, strict=True)
         ]
 
-    def apply(self, r: np.ndarray, z: np.ndarray, by_cohort: np.ndarray) -> tuple[float, np.ndarray]:
-        """Add the levels' corrections to z. Returns the energy, and the corrections for the cohorts' sums of r."""
+    @property
+    def sums(self) -> dict[Block, Sums]:
+        """Of the blocks whose own levels are summed."""
+        return {block: sums for block, steps, sums in self._blocks if not steps}
+
+    def apply(
+        self, r: np.ndarray, z: np.ndarray, by_cohort: np.ndarray, overlaps: dict[Block, Overlap] | None = None
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """Add the levels' corrections to z. Returns the energy, and the cohorts', also before the `overlaps`."""
         totals = [by_cohort]
         totals += [sums.add_up(steps.add_up(one.of(r)) if steps else one.of(r)) for one, steps, sums in self._blocks]
         if self._genomic:
@@ -56,8 +72,12 @@ class Coarse:
         right = np.concatenate([total.ravel() for total in totals])
         self._ranks.add_up(right)
         solution = self._solver.solve(right)
-        parts = np.split(solution, np.cumsum([total.size for total in totals[:-1]], dtype=int))
-        corrections: list[np.ndarray] = [part.reshape(total.shape) for part, total in zip(parts, totals, strict=True)]
+        cuts = np.cumsum([total.size for total in totals[:-1]], dtype=int)
+        corrections = [part.reshape(total.shape) for part, total in zip(np.split(solution, cuts), totals, strict=True)]
+        exact, blocks = corrections[0].copy(), [self._genetic, *(block for block, _, _ in self._blocks)]
+        for block, summed, correction in zip(blocks, np.split(right, cuts), corrections, strict=False):
+            if overlaps and block in overlaps:
+                correction -= overlaps[block](summed).reshape(correction.shape)
         if self._genomic:
             self._genomic.add_level(corrections.pop(), self._related.of(z))
 
@@ -68,4 +88,4 @@ class Coarse:
                 curves = np.zeros((steps.curves, correction.shape[-1]))
                 sums.spread(correction, curves)
                 steps.spread(curves, block.of(z))
-        return float(right @ solution), corrections[0]
+        return float(right @ solution), corrections[0], exact

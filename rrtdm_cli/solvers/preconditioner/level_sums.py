@@ -14,7 +14,7 @@ from rrtdm_cli.kernels.jit import hot_kernel
 from rrtdm_cli.kernels.private_copies import renumber
 
 _FEW_LEVELS = 1 / 64
-_SEASON = 4  # months; shorter periods save no rounds
+_SEASON, _SIRE_YEARS = 4, 3  # months, and years; shorter periods save no rounds
 
 
 def most_sums(size: int) -> int:
@@ -37,7 +37,10 @@ def combine(*numbers: np.ndarray) -> np.ndarray:
 
 
 def cohorts(datum: Datum, size: int) -> np.ndarray:
-    """Each node's sum: a group is its own, and animals go by birth year. Too many are pooled, within stocks."""
+    """Each node's sum: a group is its own, and animals go by birth year. Too many are pooled, within stocks.
+
+    Sires have sums of their own if there is room, as selection sets them apart.
+    """
     families, stock = datum.families.whole, datum.strata.of_node
     large, small = _closed(datum, None, size)
     stock = stock if large is None else combine(stock, large)
@@ -50,7 +53,13 @@ def cohorts(datum: Datum, size: int) -> np.ndarray:
     of_group = np.empty(groups, np.int32)
     of_group[np.argsort(stock[:groups], kind="stable")] = np.arange(groups) * group_sums // max(groups, 1)
     of_year = (group_sums + np.arange(year_count) * year_sums // year_count).astype(np.int32)
-    sums = combine(np.concatenate([of_group, of_year[years]]), stock)
+    sums = np.concatenate([of_group, of_year[years]])
+    if sire_sums := min(-(-year_count // _SIRE_YEARS), (most - group_sums) // stocks - year_sums):
+        is_sire = np.zeros(len(families) + 1, bool)
+        is_sire[families.parents[:, 0]] = True
+        sires = np.flatnonzero(is_sire[groups:-1])
+        sums[groups + sires] = group_sums + year_sums + years[sires] * sire_sums // year_count
+    sums = combine(sums, stock)
     return sums if small is None else combine(sums * (small == 0), small)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from rrtdm_cli.cluster.halo import Picked
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.kernels.blocks import clear, inverse_root, triangle, unpack
+from rrtdm_cli.kernels.blocks import clear, inverse_root, symmetric, triangle, unpack
 from rrtdm_cli.kernels.jit import Sizes, inline, scratch, scratch_numbers, settle, shaped, sized
 from rrtdm_cli.kernels.lanes import (
     LANES,
@@ -30,6 +30,7 @@ from rrtdm_cli.kernels.lanes import (
     spare_rows,
     total_of,
 )
+from rrtdm_cli.kernels.private_copies import renumber
 from rrtdm_cli.pedigree.node_batches import NodeBatches, deal_nodes
 from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
 
@@ -55,6 +56,13 @@ class _Stretch(NamedTuple):
     roots: np.ndarray  # float32 or int8 (batches, triangle, lanes), up to `_LARGEST`
 
 
+class _Totals(NamedTuple):
+    """Of a stretch, for `Sweep.projected`: the nodes' Ψ by cohort, and then their gains by their parents' cohorts."""
+
+    row: np.ndarray  # (batches, 2, lanes)
+    triangles: np.ndarray
+
+
 class Sweep:
     """Also sums the residuals by cohort and adds the cohorts' corrections, while each node is at hand."""
 
@@ -65,11 +73,13 @@ class Sweep:
         cohort: np.ndarray,
         left_out: Picked | None = None,
         rough: bool = False,
+        projecting: bool = False,
     ) -> None:
         """`information` is float32 (nodes, triangle), and is left with the progeny's gains added.
 
         Nodes may be `left_out` if their ancestors are too: `up` then leaves them with t, and `down` only corrects them.
         `rough` factors have a byte an entry, in every part where that leaves enough digits.
+        Only a `projecting` sweep can be `projected`.
         """
         families, entries = pedigree.families, information.shape[1]
         sizes = ((math.isqrt(8 * entries + 1) - 1) // 2,)
@@ -80,13 +90,17 @@ class Sweep:
         factor, is_left_out = _factor_kernel(sizes, pedigree.large), np.zeros(len(families), bool)
         is_left_out[left_out.owned if left_out else []] = True
 
+        self._totals: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
+
         def factorised(first: int, last: int, gains: np.ndarray, copies: np.ndarray, first_copy: int) -> _Stretch:
             batches = deal_nodes(families.parents, first, last, is_left_out)
             filled = batches.is_filled.astype(np.float32)
             roots = np.empty((len(filled), entries, LANES), np.float32)
             stretch = _Stretch(batches, pedigree.precision[batches.node].astype(np.float32) * filled, filled, roots)
-            flattest = np.zeros(LANES)
-            factor(stretch, self._nodes, information, gains, copies, first_copy, flattest)
+            flattest, (keys, row) = np.zeros(LANES), self._keys(batches.node if projecting else batches.node[:0])
+            totals = _Totals(row, np.zeros((len(keys), entries)))
+            factor(stretch, self._nodes, information, gains, copies, first_copy, flattest, totals)
+            self._totals[first, last] = keys, totals.triangles
             if rough and not len(gains) and flattest.max() * _LEAST_DIAGONAL <= _LARGEST:
                 return stretch._replace(roots=np.rint(roots, out=np.empty(roots.shape, np.int8), casting="unsafe"))
             return stretch
@@ -104,6 +118,33 @@ class Sweep:
         families.core_halo.hand_in(core)
         self._core = factorised(0, families.owned_core, core, core, 0)
         information[: families.core] += core
+
+    def _keys(self, node: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs of cohorts that these batches add to, and `_Totals.row`.
+
+        Cohorts count from 2 here: 1 is an unknown parent's, and 0 goes with the node's own.
+        """
+        cohort, parents, count = self._nodes.cohort, self._nodes.parents[node], self._cohorts + 2
+        of_parents = np.where(parents < 0, 1, cohort[parents] + 2)
+        pairs = np.stack([cohort[node] + 2, of_parents[..., 0] * count + of_parents[..., 1]], axis=1)
+        return renumber(pairs, count**2 if len(node) else 0)
+
+    def projected(self, pedigree: PedigreePrior) -> np.ndarray:
+        """W′MW, or a little more, where M is the matrix that the sweep inverts and W spreads over the cohorts.
+
+        z′Mz is z′A⁻¹z, plus each node's z′Ψz, less s′(dI − d²D)s/4 for the sum s of its parents.
+        """
+        count, size = self._cohorts + 2, self._copies.shape[1]
+        blocks = np.zeros((count, count, size, size))
+        for _, (keys, triangles) in sorted(self._totals.items()):
+            blocks.reshape(-1, size, size)[keys] += symmetric(triangles)
+        own, blocks = blocks[0, 1:], blocks[1:, 1:] / -_COMPENSATION
+        blocks = blocks + blocks.swapaxes(0, 1)
+        blocks[np.diag_indices(count - 1)] += own + blocks.sum(axis=1)
+        matrix = blocks[1:, 1:].swapaxes(1, 2).reshape(self._cohorts * size, -1)
+        matrix = matrix + np.kron(pedigree.projected(self._nodes.cohort, self._cohorts), np.eye(size))
+        self._families.halo.ranks.add_up(matrix)
+        return matrix
 
     def up(self, r: np.ndarray, z: np.ndarray) -> tuple[float, np.ndarray]:
         """The first half of z = M⁻¹r. Returns r′z as it will be, and the sums of r by cohort."""
@@ -164,6 +205,7 @@ def _factor_kernel(known: Sizes) -> Callable[..., None]:
         copies: np.ndarray,
         first_copy: int,
         flattest: np.ndarray,
+        totals: _Totals,
     ) -> None:
         """Youngest first. What goes to the core is summed in double precision, which gives the core's own `gains`.
 
@@ -188,6 +230,16 @@ def _factor_kernel(known: Sizes) -> Callable[..., None]:
                 ridge = max(ridge, 1e-6 * matrix[j, j])
             for j in range(size):
                 matrix[j, j] += ridge
+            if len(totals.row):
+                # Rounding F to bytes adds to M, by about a quarter of `allowed` at most.
+                allowed = 0.0 * ridge
+                for j in range(size):
+                    allowed += matrix[j, j] / (3 * _LARGEST**2 * ridge)
+                for i in range(size):
+                    for j in range(i + 1):
+                        gain[triangle(i) + j] = scale[batch] * (1.0 + allowed) * matrix[i, j]
+                    gain[triangle(i) + i] -= d[0]
+                add_to(rows(totals.triangles, totals.row[batch, 0]), entries, gain)
             inverse_root(matrix, size, ridge, root)
             largest = 0.0
             for i in range(size):
@@ -205,6 +257,8 @@ def _factor_kernel(known: Sizes) -> Callable[..., None]:
                         total += root[m, i] * root[m, j]
                     gain[triangle(i) + j] = _COMPENSATION * 0.25 * d[0] * ((1.0 if i == j else 0.0) - d[0] * total)
                     roots[batch, triangle(i) + j] = root[i, j] * largest
+            if len(totals.row):
+                add_to(rows(totals.triangles, totals.row[batch, 1]), entries, gain)
             for side in range(2):
                 for lane in range(LANES):
                     own = nodes.outlets[node[lane], side]

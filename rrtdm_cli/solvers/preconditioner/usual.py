@@ -1,18 +1,17 @@
 """An approximate inverse of the equations: the pedigree sweep, diagonal blocks, herd sums and the coarse space."""
 
-from collections.abc import Collection
-
 import numpy as np
 
+from rrtdm_cli.cluster.ranks import Ranks
 from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.diagonal import genetic_information, nested_blocks
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.equations.orthonormal_curves import has_curves
 from rrtdm_cli.equations.packed import release_set_up
 from rrtdm_cli.machine.pages import trim_heap
-from rrtdm_cli.solvers.inverses import pseudo_inverses, times_blocks
+from rrtdm_cli.solvers.inverses import SemidefiniteSolver, pseudo_inverses, times_blocks
 from rrtdm_cli.solvers.preconditioner.ancestry_correction import AncestryCorrection
-from rrtdm_cli.solvers.preconditioner.coarse_space import Coarse
+from rrtdm_cli.solvers.preconditioner.coarse_space import Coarse, Overlap
 from rrtdm_cli.solvers.preconditioner.herd_factors import HerdFactors
 from rrtdm_cli.solvers.preconditioner.level_sums import Sums, cohorts, herd_sums
 from rrtdm_cli.solvers.preconditioner.pedigree_sweep import Sweep
@@ -21,7 +20,7 @@ from rrtdm_cli.solvers.preconditioner.stepped_curves import Steps, with_curves
 from rrtdm_cli.solvers.stopping import SINGLE_FLATTEST
 
 # The corrections overlap, and at full weight would overshoot together. These weights took the fewest rounds.
-_LEVEL_WEIGHT = 1.2
+_LEVEL_WEIGHT = 1.0
 _CURVE_SUM_WEIGHT = 0.4
 _COVERED_WEIGHT = 0.1  # of levels that are all in the coarse space
 
@@ -41,14 +40,18 @@ class Preconditioner:
         genomic, self._related = equations.genomic, equations.design.related
         left_out, information = genomic.members if genomic else None, genetic_information(equations)
         release_set_up(datum)
-        self._sweep = Sweep(equations.prior.pedigree, information, self._cohort, left_out, rough=single)
+        self._sweep = Sweep(equations.prior.pedigree, information, self._cohort, left_out, single, not genomic)
         information = left_out.take(information) if left_out else information[:0].copy()
         self._ancestry = AncestryCorrection(genomic, information) if genomic else None
         trim_heap()
         equations.keep_triangles()
         curved, steps = with_curves(equations)
         self._coarse = Coarse(curved, steps, equations.design.blocks, self._cohort)
-        self._levels = _Levels(equations, curved, steps, herd_factors, self._coarse.covered)
+        self._levels = _Levels(equations, curved, steps, herd_factors, self._coarse)
+        self._overlaps = self._levels.overlaps
+        if self._genetic.size and not genomic:  # whose members have no sweep of this kind
+            matrix = self._sweep.projected(equations.prior.pedigree)
+            self._overlaps[self._genetic] = SemidefiniteSolver(matrix, self._ranks, datum.large).solve
         release_set_up(datum)
         trim_heap()
 
@@ -62,8 +65,8 @@ class Preconditioner:
         if self._ancestry:
             energy += self._ancestry.apply(self._related.of(r), self._related.of(z))
         energy += self._levels.apply(r, z)
-        coarse_energy, corrections = self._coarse.apply(r, z, by_cohort)
-        level = self._cohort_shares @ corrections * (z.dtype == np.float32)
+        coarse_energy, corrections, exact = self._coarse.apply(r, z, by_cohort, self._overlaps)
+        level = self._cohort_shares @ exact * (z.dtype == np.float32)
         longest = self._sweep.down(self._genetic.of(z), corrections, level) + SINGLE_FLATTEST * np.linalg.norm(level)
         return self._ranks.sum(energy) + coarse_energy, self._ranks.max(longest)
 
@@ -101,13 +104,16 @@ class _Levels:
         curved: Equations,
         steps: dict[str, Steps],
         factors: HerdFactors | None = None,
-        covered: Collection[Block] = (),
+        coarse: Coarse | None = None,
     ) -> None:
         blocks = [block for block in equations.design.blocks if not (factors and block in factors.blocks)]
-        self.diagonals, self._factors = (
-            {block: _Diagonals(equations, block, covered=block in covered) for block in blocks},
-            factors,
-        )
+        covered, national = (coarse.covered, coarse.sums) if coarse else ([], {})
+        self._factors = factors
+        self.diagonals = {
+            block: _Diagonals(equations, block, covered=block in covered, national=national.get(block))
+            for block in blocks
+        }
+        self.overlaps = {block: one.overlap for block, one in self.diagonals.items() if one.overlap}
         self._curves = [
             (
                 equations.design.block_of(effect),
@@ -131,7 +137,14 @@ class _Levels:
 class _Diagonals:
     """The inverse diagonal blocks of a block's levels, and of ever larger sums of them within herds."""
 
-    def __init__(self, equations: Equations, block: Block, with_short: bool = True, covered: bool = False) -> None:
+    def __init__(
+        self,
+        equations: Equations,
+        block: Block,
+        with_short: bool = True,
+        covered: bool = False,
+        national: Sums | None = None,
+    ) -> None:
         """Curves that stand for steps need no short directions, as each step has its own diagonal."""
         # Without terms, the blocks are well conditioned. Each depth can then leave what is common to a sum to the next.
         plain = all(equations.design.loadings[effect].shape[2] == 1 for effect in block.effects)
@@ -152,6 +165,7 @@ class _Diagonals:
             for step, finer in zip(self._steps, blocks, strict=False)
             if plain
         ]
+        self.overlap = _overlap(national, sums, blocks, equations.datum.ranks) if national and plain and sums else None
         self._inverses = [pseudo_inverses(one) for one in blocks]
         for inverses, summed in zip(self._inverses[1:], common, strict=False):
             inverses -= pseudo_inverses(summed.reshape(inverses.shape))
@@ -167,3 +181,16 @@ class _Diagonals:
             energy += self.apply(summed, correction, depth + 1)
             self._steps[depth].spread(correction, z)
         return energy
+
+
+def _overlap(national: Sums, sums: list[np.ndarray], blocks: list[np.ndarray], ranks: Ranks) -> Overlap | None:
+    """From the largest herd sums that lie within national ones: M⁻¹ is no less than their inverse blocks alone."""
+    for sum_of_level, own in zip(sums[::-1], blocks[::-1], strict=False):
+        within = np.empty(len(own), np.int32)
+        within[sum_of_level] = national.sum_of_row
+        if not ranks.sum(np.count_nonzero(within[sum_of_level] != national.sum_of_row)):
+            total = Sums(within, own.shape[1] ** 2, national.count).add_up(own.reshape(len(own), own.shape[1] ** 2))
+            ranks.add_up(total)
+            inverses = _LEVEL_WEIGHT * pseudo_inverses(total.reshape(-1, *own.shape[1:]))
+            return lambda summed: inverses @ summed.reshape(len(inverses), -1, 1)
+    return None
