@@ -54,8 +54,8 @@ def round_cost() -> None:
     records, families, size = equations.datum.records, equations.datum.families, equations.design.genetic.size
     # Whole vectors read or written: 9 in the updates, 1 for the norm, 2 with the pedigree and 4 in the sweep.
     moved = 16 * state.x.nbytes + 3 * 4 * size * len(records.cow_node)
-    moved += sum(array.nbytes for part in records.parts for array in equations.batches(part))
-    moved += sum(part.nbytes for part in equations.single_triangles()) + len(families) * (size * (size + 1) + 80)
+    moved += sum(array.nbytes for part in records.parts for array in equations.batches.of(part))
+    moved += sum(part.nbytes for part in equations.triangles.in_single()) + len(families) * (size * (size + 1) + 80)
     print(f"memory: {rates[0] / 1e9:.1f} GB/s on one thread, {rates[1] / 1e9:.1f} on two: ×{rates[1] / rates[0]:.2f}")
     print(f"a round: {seconds:.3f} s for {moved / 1e9:.2f} GB, which is {moved / seconds / rates[1]:.0%} of that rate")
 

@@ -5,17 +5,19 @@ K = (Z′R⁻¹Z + P⁻¹)⁻¹. K is kept as a triangle ordered parity → trai
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from rrtdm_cli.equations.cow_batches import Batches
+from rrtdm_cli.equations.cow_batches import Batches, PartBatches
 from rrtdm_cli.equations.design import CowSizes
 from rrtdm_cli.equations.packed import Packed
 from rrtdm_cli.equations.record_pass import Lookups
+from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import clear_matrix, inverse_root, multiply, triangle, unpack
 from rrtdm_cli.kernels.jit import Sizes, inline, settle, shaped, sized
 from rrtdm_cli.kernels.lanes import LANES, fetch_ahead, fetch_stretch, gather, in_lanes, lane_scratch, put, rows
+from rrtdm_cli.machine.pages import trim_heap
 
 _SLOTS_AHEAD = 32
 
@@ -29,6 +31,63 @@ class Triangles(NamedTuple):
 
 NO_TRIANGLES = Triangles(np.empty(0), np.empty(0, np.int64))
 
+# The triangles take much memory, so a caller that passes over the records once makes each part's when it gets there.
+# "none" holds the absorbed effects at 0.
+Absorbing = Literal["kept", "by_part", "none"]
+
+
+class KeptTriangles:
+    """All parts' triangles: in double precision, in single, or not at all, but never in both."""
+
+    def __init__(
+        self,
+        batches: PartBatches,
+        sizes: CowSizes,
+        lookups: Lookups,
+        loading: np.ndarray,
+        large: bool,
+        absorbing: Absorbing | list[Triangles],
+    ) -> None:
+        """`loading` is any L with LL′ = P."""
+        self._batches, self._model = batches, (sizes, lookups, loading, large)
+        self.absorbing = absorbing if isinstance(absorbing, str) else "kept"
+        self._is_empty = absorbing == "none" or not sizes.absorbed
+        self._double = None if isinstance(absorbing, str) else list(absorbing)
+        self._single: list[np.ndarray] | None = None
+
+    def of(self, part: int) -> Triangles:
+        """Made anew, unless they are kept."""
+        if self._double is not None:
+            return self._double[part]
+        return NO_TRIANGLES if self._is_empty else _make_triangles(self._batches.of(part), *self._model)
+
+    def whole(self) -> list[Triangles]:
+        """Call it before the threads start, so that they are made once and by all of them."""
+        if self._double is None:
+            self._single = None
+            self._double = threads.each(self.of, self._batches.parts)
+        return self._double
+
+    def keep(self) -> None:
+        """Unless they are to be made part by part."""
+        if self.absorbing == "kept":
+            self.whole()
+
+    def in_single(self) -> list[np.ndarray]:
+        def narrowed(part: int) -> np.ndarray:
+            entries = self.of(part).entries
+            if self._double:
+                self._double[part] = NO_TRIANGLES
+            return entries.astype(np.float32)
+
+        if self._single is None:
+            self._single, self._double = threads.each(narrowed, self._batches.parts), None
+            trim_heap()
+        return self._single
+
+    def release(self) -> None:
+        self._double = self._single = None
+
 
 def absorption_entries(records: Packed, sizes: CowSizes) -> int:
     """Of all the cows' triangles, but for the few that fill up batches."""
@@ -37,8 +96,7 @@ def absorption_entries(records: Packed, sizes: CowSizes) -> int:
     return int(cows @ (count * (count + 1) // 2))
 
 
-def make_triangles(batches: Batches, sizes: CowSizes, lookups: Lookups, loading: np.ndarray, large: bool) -> Triangles:
-    """`loading` is any L with LL′ = P."""
+def _make_triangles(batches: Batches, sizes: CowSizes, lookups: Lookups, loading: np.ndarray, large: bool) -> Triangles:
     count = batches.parities * sizes.traits * sizes.absorbed_terms
     starts = np.append(0, np.cumsum(count * (count + 1) // 2))
     entries, place = np.empty((starts[-1], LANES)), np.empty(int(batches.cow.max(initial=-1)) + 1, np.int64)

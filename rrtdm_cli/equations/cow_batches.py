@@ -11,7 +11,6 @@ import numpy as np
 from rrtdm_cli.equations.packed import Packed, Walk
 from rrtdm_cli.kernels.jit import hot_kernel, prefetch, scratch_numbers
 from rrtdm_cli.kernels.lanes import LANES
-from rrtdm_cli.machine.pages import release
 
 # Cows are matched among this many, whose rows stay in the cache.
 _WINDOW_BITS = 11
@@ -40,7 +39,20 @@ class Batches(NamedTuple):
         return int(np.diff(self.first_slot[self.first_step]).max(initial=0))
 
 
-def make_batches(records: Packed, part: int, parities: int) -> Batches:
+class PartBatches:
+    """Each part's, made when they are first needed."""
+
+    def __init__(self, records: Packed, parities: int) -> None:
+        self._records, self._parities, self.parts = records, parities, records.parts
+        self.made: dict[int, Batches] = {}
+
+    def of(self, part: int) -> Batches:
+        if part not in self.made:
+            self.made[part] = _make_batches(self._records, part, self._parities)
+        return self.made[part]
+
+
+def _make_batches(records: Packed, part: int, parities: int) -> Batches:
     (first, last), walk = records.cows_of(part), records.walk
     keys = np.empty(last - first, np.int64)
     _likeness(first, walk, parities, keys)
@@ -69,8 +81,7 @@ def make_batches(records: Packed, part: int, parities: int) -> Batches:
         np.empty((slots, walk.record_copy.shape[1], LANES), np.int32),
     )
     _fill(int(records.cow_run[first]), walk, classes, batches)
-    release(walk.cell[records.records_of(part)])
-    release(walk.record_copy[records.records_of(part)])
+    records.release(part)
     return batches
 
 

@@ -112,8 +112,8 @@ def _on_curves(
         places[level < 0] = -1
         blocks = np.zeros((len(level), len(counts), width * width))
         place = _Effect(values, datum.column(effect), int(datum.rows(effect).start + own.start), places)
-        triangles = equations.triangles(part) if absorb else NO_TRIANGLES
-        add_blocks(equations.batches(part), equations.lookups, triangles.entries, place, blocks)
+        triangles = equations.triangles.of(part) if absorb else NO_TRIANGLES
+        add_blocks(equations.batches.of(part), equations.lookups, triangles.entries, place, blocks)
         return places, blocks
 
     for places, blocks in threads.stream(of_part, datum.records.parts):

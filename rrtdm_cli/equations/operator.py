@@ -6,12 +6,12 @@ A product has the precision of its vector. A residual is worked out in double pr
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from rrtdm_cli.equations.absorption import NO_TRIANGLES, Triangles, information_kernel, make_triangles
-from rrtdm_cli.equations.cow_batches import Batches, make_batches, record_of_slot
+from rrtdm_cli.equations.absorption import Absorbing, KeptTriangles, Triangles, information_kernel
+from rrtdm_cli.equations.cow_batches import PartBatches, record_of_slot
 from rrtdm_cli.equations.design import Design, make_design
 from rrtdm_cli.equations.foreign_records import ForeignRecords, ForeignTerm
 from rrtdm_cli.equations.genetic_prior import GeneticPrior
@@ -21,17 +21,12 @@ from rrtdm_cli.genomics.dense_prior import DensePrior
 from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.kernels.lanes import LANES
-from rrtdm_cli.machine.pages import release, trim_heap
+from rrtdm_cli.machine.pages import release
 from rrtdm_cli.model.covariances import Covariances
 from rrtdm_cli.model.structure import Structure
 
 # Is given a part and M(y − Wx) for its records, which is R⁻¹ times their residuals. Parts come side by side.
 TakeResiduals = Callable[[int, np.ndarray], None]
-
-
-# Absorption's triangles take much memory, so a caller that passes over the records once makes each part's when it gets
-# there. "none" holds the absorbed effects at 0.
-Absorbing = Literal["kept", "by_part", "none"]
 
 
 def make_equations(
@@ -57,15 +52,11 @@ class Equations:
         absorbing: Absorbing | list[Triangles],
         foreign: ForeignRecords | None = None,
     ) -> None:
-        """`absorbing` may be the `kept_triangles` of other equations that have the same absorbed effects."""
+        """`absorbing` may be the `triangles.whole()` of other equations that have the same absorbed effects."""
         design = design.with_marker_rows(prior.marker_rows)
         self.structure, self.design, self.datum, self.prior = structure, design, datum, prior
         self.genomic = prior if isinstance(prior, GenomicPrior) else None
         self.foreign = ForeignTerm(foreign, datum.families.halo) if foreign else None
-        self._absorbing = absorbing if isinstance(absorbing, str) else "kept"
-        self._triangles = None if isinstance(absorbing, str) else list(absorbing)
-        self._single_triangles: list[np.ndarray] | None = None
-        self._batches: dict[int, Batches] = {}
         sizes, records = design.sizes, datum.records
         self.tables = Tables(records.walk, design.basis, design.precision)
         self.direct_loading = design.on_basis(structure.direct, sizes.own_parities, sizes.own_terms, sizes.genetic)
@@ -74,6 +65,11 @@ class Equations:
             make_lookups(design.basis, design.precision, self.direct_loading, kind) for kind in (np.float64, np.float32)
         )
         self.most_records_a_cow = records.most_records_a_cow
+        self.batches = PartBatches(records, sizes.own_parities)
+        on_terms = design.on_basis(structure.absorbed, sizes.own_parities, sizes.absorbed_terms, sizes.absorbed)
+        self.triangles = KeptTriangles(
+            self.batches, sizes, self.lookups, flat_loading(on_terms), datum.large, absorbing
+        )
 
         self._halos = [(block, datum.halo(block.effects)) for block in (design.genetic, *design.blocks)]
         owned = sum((block.levels - len(halo.ghosts)) * block.size for block, halo in self._halos)
@@ -88,13 +84,13 @@ class Equations:
     def varied(self, **changes: Any) -> "Equations":
         """With another `structure`, `design`, `datum`, `prior`, `absorbing` or `foreign`."""
         own: dict[str, Any] = {name: getattr(self, name) for name in ("structure", "design", "datum", "prior")}
-        own.update({"absorbing": self._absorbing, "foreign": self.foreign.records if self.foreign else None}, **changes)
-        other = Equations(**own)
+        own |= {"absorbing": self.triangles.absorbing, "foreign": self.foreign.records if self.foreign else None}
+        other = Equations(**own | changes)
         if (
             other.datum.records is self.datum.records
             and other.design.sizes.own_parities == self.design.sizes.own_parities
         ):
-            other._batches = self._batches
+            other.batches.made = self.batches.made
         return other
 
     def without_groups(self) -> "Equations":
@@ -184,69 +180,22 @@ class Equations:
         """Each cow's diagonal block of W′MW for her direct genetic effects, as a triangle in her node's row."""
         inform = information_kernel(self.design.sizes, self.datum.large)
         threads.each(
-            lambda part: inform(self.batches(part), self.lookups, self.triangles(part).entries, out),
+            lambda part: inform(self.batches.of(part), self.lookups, self.triangles.of(part).entries, out),
             self.datum.records.parts,
         )
 
-    def triangles(self, part: int) -> Triangles:
-        """The part's K, which is made anew unless it is kept."""
-        sizes = self.design.sizes
-        if self._triangles is not None:
-            return self._triangles[part]
-        if self._absorbing == "none" or not sizes.absorbed:
-            return NO_TRIANGLES
-        on_terms = self.design.on_basis(
-            self.structure.absorbed, sizes.own_parities, sizes.absorbed_terms, sizes.absorbed
-        )
-        return make_triangles(self.batches(part), sizes, self.lookups, flat_loading(on_terms), self.datum.large)
-
-    def kept_triangles(self) -> list[Triangles]:
-        """Call it before the threads start, so that they are made once and by all of them."""
-        if self._triangles is None:
-            self._single_triangles = None
-            self._triangles = threads.each(self.triangles, self.datum.records.parts)
-        return self._triangles
-
-    def keep_triangles(self) -> None:
-        """Unless these equations make them part by part."""
-        if self._absorbing == "kept":
-            self.kept_triangles()
-
-    def release_triangles(self) -> None:
-        """They are made again if they are needed."""
-        self._triangles = self._single_triangles = None
-
-    def release_records(self) -> None:
-        """All that has been made of them; it too is made again if it is needed."""
-        self.release_triangles()
-        self._batches.clear()
-
-    def batches(self, part: int) -> Batches:
-        if part not in self._batches:
-            self._batches[part] = make_batches(self.datum.records, part, self.design.sizes.own_parities)
-        return self._batches[part]
-
-    def single_triangles(self) -> list[np.ndarray]:
-        """For products in single precision. They take the place of the kept ones."""
-
-        def narrowed(part: int) -> np.ndarray:
-            entries = self.triangles(part).entries
-            if self._triangles:
-                self._triangles[part] = NO_TRIANGLES  # so that there are never both
-            return entries.astype(np.float32)
-
-        if self._single_triangles is None:
-            self._single_triangles, self._triangles = threads.each(narrowed, self.datum.records.parts), None
-            trim_heap()
-        return self._single_triangles
+    def release_batches(self) -> None:
+        """With their triangles. They are made again if they are needed."""
+        self.triangles.release()
+        self.batches.made.clear()
 
     def _absorption_for(self, x: np.ndarray, single: bool) -> Callable[[int], np.ndarray]:
         """Between products in single precision, the few residuals are not worth the memory of keeping theirs."""
         if single:
-            return self.single_triangles().__getitem__
+            return self.triangles.in_single().__getitem__
         if x.dtype == float:
-            self.keep_triangles()
-        return lambda part: self.triangles(part).entries
+            self.triangles.keep()
+        return lambda part: self.triangles.of(part).entries
 
     def _empty_copies(self, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
         traits, terms = self.design.sizes[:2]
@@ -307,7 +256,7 @@ class Equations:
         def pass_over(part: int) -> float:
             for copies, block, loading, copies_in, _ in shared:
                 copies.fill(part, block.of(x), loading, copies_in)
-            batches, own = self.batches(part), records.records_of(part)
+            batches, own = self.batches.of(part), records.records_of(part)
             y, weighted = (
                 nothing if values is None else values[own],
                 np.empty((own.stop - own.start if take else 0, design.sizes.traits)),

@@ -74,6 +74,11 @@ class Packed:
     def records_of(self, part: int) -> slice:
         return slice(*self.run_record[self.cow_run[self.part_cow[part : part + 2]]].tolist())
 
+    def release(self, part: int) -> None:
+        """Let a part's mapped records leave resident memory, once a pass is done with them."""
+        for table in (self.cell, self.record_copy):
+            release(table[self.records_of(part)])
+
     @property
     def most_records_a_cow(self) -> int:
         return int(np.diff(self.run_record[self.cow_run]).max())

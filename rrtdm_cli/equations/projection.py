@@ -15,7 +15,6 @@ from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import clear_matrix, unpack
 from rrtdm_cli.kernels.jit import Sizes, inline, scratch, scratch_matrix, settle, shaped, sized
 from rrtdm_cli.kernels.lanes import LANES
-from rrtdm_cli.machine.pages import release
 
 _MOST_PIECES = 4  # each has a matrix of its own
 # Like terms round alike, so the error of a long sum grows with its length, and would hide what is exactly dependent.
@@ -98,7 +97,7 @@ def _records_part(
     first, parities, direct_width = add_map(design.genetic, direct, sizes.run_effects)
     node_column = (first + sums[design.genetic] * (parities * direct_width)).astype(np.int32)
     add_cows = _projection_kernel(sizes, datum.large)
-    equations.keep_triangles()
+    equations.triangles.keep()
     most = min(columns, equations.most_records_a_cow * (positions.size + sizes.traits * sizes.record_effects))
 
     at_once = max(_COWS_AT_ONCE, columns**2 // _ENTRIES_A_COW)
@@ -110,14 +109,13 @@ def _records_part(
         work = _Work(np.full(columns, -1, np.int32), np.empty(most, np.int32), links, np.empty(most), run_uses)
         layout = _Layout(run_column, record_column, node_column, direct_width, positions)
         for part in parts:
-            (first, last), triangles = records.cows_of(part), equations.triangles(part)
+            (first, last), triangles = records.cows_of(part), equations.triangles.of(part)
             for start in range(first, last, at_once):
                 own = triangles._replace(place=triangles.place[start - first :])
                 add_cows(start, min(start + at_once, last), equations.tables, own, layout, work, half)
                 total += half
                 half.fill(0)
-            for by_record in (records.cell, records.record_copy):
-                release(by_record[records.records_of(part)])
+            records.release(part)
         return total
 
     pieces = min(len(records.parts), _MOST_PIECES)

@@ -13,6 +13,7 @@ import llvmlite.binding
 import numba
 from llvmlite import ir
 from numba.core import cgutils, codegen, types
+from numba.core.runtime.nrt import rtsys
 from numba.extending import intrinsic
 
 from rrtdm_cli.kernels.cache import KernelFiles, cache_folder
@@ -35,7 +36,14 @@ def _cached(dispatcher: Any) -> Any:
     if _folder is not None and not numba.config.DISABLE_JIT:
         dispatcher.enable_caching()
         dispatcher._cache._cache_file = KernelFiles(dispatcher._cache._cache_file)
+        dispatcher._cache.load_overload = functools.partial(_load, dispatcher._cache)
     return dispatcher
+
+
+def _load(cache: Any, signature: Any, context: Any) -> Any:
+    """numba would first import all that it needs to compile, which takes longer than loading a stage's kernels."""
+    rtsys.initialize(context)
+    return cache._load_overload(signature, context)
 
 
 def kernel(function: Function) -> Function:
@@ -126,15 +134,20 @@ def _shaped(_typing_context: Any, array: Any, row_shape: Any) -> Any:
     return array(array, numba.types.UniTuple(types.intp, array.ndim - 1)), generate
 
 
+def ask_for(builder: Any, address: Any) -> None:
+    """Emit the hint that this address will soon be read."""
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+    hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(hint, [builder.bitcast(address, cgutils.voidptr_t), *map(cgutils.int32_t, (0, 3, 1))])
+
+
 def _prefetch(_typing_context: Any, array: Any, row: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         view = context.make_array(array)(context, builder, arguments[0])
         start = builder.bitcast(view.data, cgutils.voidptr_t)
         address = builder.gep(start, [builder.mul(arguments[1], builder.extract_value(view.strides, 0))])
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         for offset in (0, 64):
-            builder.call(hint, [builder.gep(address, [cgutils.intp_t(offset)]), *map(cgutils.int32_t, (0, 3, 1))])
+            ask_for(builder, builder.gep(address, [cgutils.intp_t(offset)]))
         return context.get_dummy_value()
 
     return types.none(array, types.intp), generate

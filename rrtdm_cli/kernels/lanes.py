@@ -18,6 +18,8 @@ from numba.core.types.containers import UniTuple
 from numba.core.types.misc import CPointer
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
+from rrtdm_cli.kernels.jit import ask_for
+
 LANES = 8
 
 _STORED = {types.float64: ir.DoubleType(), types.float32: ir.FloatType(), types.int8: ir.IntType(8)}
@@ -208,16 +210,10 @@ def _pick(_typing_context: Any, chosen: Any, _column: Any) -> Any:
     return UniTuple(chosen.dtype.dtype, LANES)(chosen, types.intp), generate
 
 
-def _ask_for(builder: Any, address: Any) -> None:
-    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-    hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(hint, [builder.bitcast(address, cgutils.voidptr_t), *map(cgutils.int32_t, (0, 3, 1))])
-
-
 def _fetch_ahead(_typing_context: Any, chosen: Any, _column: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         for row in cgutils.unpack_tuple(builder, arguments[0]):
-            _ask_for(builder, builder.gep(row, [arguments[1]]))
+            ask_for(builder, builder.gep(row, [arguments[1]]))
         return context.get_dummy_value()
 
     return types.none(chosen, types.intp), generate
@@ -233,7 +229,7 @@ def _fetch_stretch(_typing_context: Any, table: Any, _first: Any, _count: Any) -
         ):
             length = builder.mul(length, factor)
         with cgutils.for_range_slice(builder, cgutils.intp_t(0), length, cgutils.intp_t(_LINE)) as (offset, _):
-            _ask_for(builder, builder.gep(builder.bitcast(start, cgutils.voidptr_t), [offset]))
+            ask_for(builder, builder.gep(builder.bitcast(start, cgutils.voidptr_t), [offset]))
         return context.get_dummy_value()
 
     return types.none(table, types.intp, types.intp), generate

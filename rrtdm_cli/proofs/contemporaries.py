@@ -8,10 +8,9 @@ from scipy.linalg import block_diag
 
 from rrtdm_cli.equations.diagonal import diagonal_blocks
 from rrtdm_cli.equations.operator import Equations
-from rrtdm_cli.equations.packed import Datum, Packed, Walk
+from rrtdm_cli.equations.packed import Datum, Walk
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.jit import hot_kernel, scratch
-from rrtdm_cli.machine.pages import release
 from rrtdm_cli.solvers.inverses import pseudo_inverses
 
 
@@ -33,12 +32,6 @@ def _levels_of(datum: Datum, effect: str, part: int) -> _Levels:
     return _Levels(table, datum.column(effect), by_run, int(first_copy))
 
 
-def release_records(records: Packed, part: int) -> None:
-    """Let a part's mapped records leave resident memory, once a pass is done with them."""
-    for table in (records.cell, records.record_copy):
-        release(table[records.records_of(part)])
-
-
 def group_inverses(equations: Equations, effect: str) -> np.ndarray:
     """H⁺ of each level, with nothing absorbed, on the level's unknowns."""
     return pseudo_inverses(diagonal_blocks(equations, equations.design.block_of(effect), absorb=False))
@@ -53,7 +46,7 @@ def has_contemporary(equations: Equations, effect: str) -> np.ndarray:
 
     def of_part(part: int) -> None:
         _note_cows(*records.cows_of(part), records.walk, _levels_of(datum, effect, part), of_copy[copies.of_part(part)])
-        release_records(records, part)
+        records.release(part)
 
     threads.each(of_part, records.parts)
     _join_copies(copies.level, of_copy, only_cow)
@@ -166,7 +159,7 @@ def _add_mates(equations: Equations, effect: str, noise: np.ndarray) -> None:
     def count(part: int) -> np.ndarray:
         counts = np.zeros((len(copies.level[copies.of_part(part)]), 2), np.int32)
         _count(*records.cows_of(part), records.walk, _levels_of(datum, effect, part), counts)
-        release_records(records, part)
+        records.release(part)
         return counts
 
     totals = np.zeros((equations.design.block_of(effect).levels + 1, 2), np.int32)
@@ -184,7 +177,7 @@ def _add_mates(equations: Equations, effect: str, noise: np.ndarray) -> None:
     def of_part(part: int) -> None:
         everyone = totals.take(copies.level[copies.of_part(part)], 0)
         _meet(*records.cows_of(part), records.walk, _levels_of(datum, effect, part), everyone, prior, scale, noise)
-        release_records(records, part)
+        records.release(part)
 
     threads.each(of_part, records.parts)
 

@@ -28,7 +28,7 @@ from rrtdm_cli.kernels.jit import (
 )
 from rrtdm_cli.kernels.lanes import LANES, add_to, gather, lane_scratch, rows, rows_or, spare_rows
 from rrtdm_cli.kernels.private_copies import renumber
-from rrtdm_cli.proofs.contemporaries import has_contemporary, release_records
+from rrtdm_cli.proofs.contemporaries import has_contemporary
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def yield_deviations(equations: Equations, x: np.ndarray, effect: str) -> tuple[
         own, found = _Part(records.point_time, weighted, used, row), _Found(deviations, tests, last_time, sums)
         deviate(first, last, tables, own, genes, found)
         shares[part] = sires, sums, len(used) - int(np.count_nonzero(used))
-        release_records(records, part)
+        records.release(part)
 
     equations.varied(absorbing="by_part").residual(x, np.empty_like(x), take=take)
 

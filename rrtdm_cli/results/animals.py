@@ -39,13 +39,14 @@ def check_pedigree_columns(job: Job, key: str, names: list[str]) -> None:
             raise InputError(f"{job.config.file}: {key}: the pedigree has no column `{name}`; {cure}")
 
 
-def named_column(job: Job, key: str, name: str | None, default: str | None) -> pa.Array:
+def named_column(job: Job, key: str, name: str | None, default: str | None, rows: np.ndarray | None = None) -> pa.Array:
     """The column that this key may name, as text, with the default in its empty cells."""
     if name is None:
-        cells = pa.nulls(pq.read_metadata(pedigree_file(job)).num_rows, TEXT)
+        cells = pa.nulls(pq.read_metadata(pedigree_file(job)).num_rows if rows is None else len(rows), TEXT)
     else:
         check_pedigree_columns(job, key, [name])
-        cells = one_array(pedigree_column(job, name).cast(TEXT))
+        column = pedigree_column(job, name)
+        cells = one_array((column if rows is None else column.take(rows)).cast(TEXT))
     return cells if default is None else cells.fill_null(default)
 
 

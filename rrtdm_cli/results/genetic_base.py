@@ -57,11 +57,6 @@ def base_stages(job: Job) -> list[str]:
     return ["prep"] if job.model.base and job.model.base.years_before else []
 
 
-def base_coefficients(job: Job) -> np.ndarray:
-    """The mean genetic coefficients of the base, all classes together; zeros if the model is not shifted."""
-    return genetic_base(job).common
-
-
 def base_members(job: Job) -> BaseMembers:
     structure, keys, datum = job.structure, job.model.base, load_datum(job)
     recorded = np.zeros(len(datum.families), bool)

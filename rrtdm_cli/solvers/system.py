@@ -41,7 +41,7 @@ class RecordSystem:
             self.residual(x, state.r)
         if state.is_single:
             state.remainder = np.zeros(len(x) - self._equations.design.related.stop, x.dtype)
-            self._equations.single_triangles()  # now, while the other vectors take no memory
+            self._equations.triangles.in_single()  # now, while the other vectors take no memory
         return state
 
     def relative_residual(self, r: np.ndarray) -> float:

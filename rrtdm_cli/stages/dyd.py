@@ -63,7 +63,7 @@ def _write_deviations(job: Job, folder: Path) -> Entries:
     del solution
     if cows.records_left_out:
         log.info("dyd %s: %s records have no contemporary, and are left out", job.name, f"{cows.records_left_out:,}")
-    equations.release_records()
+    equations.release_batches()
     release_set_up(equations.datum)
     give_back_memory()
     tables = _Tables(job, equations, effect)

@@ -68,7 +68,7 @@ def build(job: Job, folder: Path) -> Entries:
     if not (deviation := float(np.linalg.norm(function))) > 0:
         raise InputError(f"{job.config.file}: {key}.value: {keys.value} has no genetic variance; name another value")
     heritability, bases = float(heritabilities(structure, covariances, published)[place]), base_members(job)
-    animals, base_of = load_animals(job), bases.of_animal % (len(bases.classes) + 1)
+    animals, base_of = load_animals(job), bases.of_animal
     foreign, sent = (_deregressed(job, files, deviation, heritability, base_of) for files in (keys.file, keys.sent))
 
     fewer = np.flatnonzero((foreign.daughters > 0) & (foreign.daughters < _LEAST_KEPT * sent.daughters - _ROUNDING))

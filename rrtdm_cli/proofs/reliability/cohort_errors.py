@@ -14,7 +14,7 @@ from rrtdm_cli.errors import NotConvergedError
 from rrtdm_cli.genomics.genomic_prior import GenomicPrior
 from rrtdm_cli.kernels import threads, vectors
 from rrtdm_cli.pedigree.pedigree_prior import PedigreePrior
-from rrtdm_cli.proofs.contemporaries import release_records, variance_on_records
+from rrtdm_cli.proofs.contemporaries import variance_on_records
 from rrtdm_cli.proofs.reliability.cohorts import Cohorts, Recorded
 from rrtdm_cli.proofs.reliability.herds_apart import Herds
 from rrtdm_cli.proofs.reliability.level_members import Members
@@ -100,7 +100,7 @@ def links_within_cows(equations: Equations, effect: str, members: Members, cohor
             shifts = cohorts.of_level[level[own[0] : own[-1]]].astype(float)
             sums = np.add.reduceat(shifts, own[:-1] - own[0]) / np.sqrt(np.diff(own))[:, None]
             total += shifts.T @ shifts - sums.T @ sums
-        release_records(records, part)
+        records.release(part)
         return total
 
     genetic = sum(variance_on_records(equations, name) for name in structure.direct)

@@ -8,7 +8,6 @@ import numpy as np
 from rrtdm_cli.equations.operator import Equations
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.jit import hot_kernel
-from rrtdm_cli.proofs.contemporaries import release_records
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ def members_of(equations: Equations, effect: str) -> Members:
             first, last = records.cows_of(part)
             cow_record = records.run_record[records.cow_run[first : last + 1]]
             numbered = _enter(level, cow_record, first, (number, last_cow, count), numbered, cows, of_cow)
-            release_records(records, part)
+            records.release(part)
 
     enter(np.empty(0, np.int32))
     np.cumsum(count, out=count)

@@ -17,7 +17,7 @@ from rrtdm_cli.kernels.blocks import clear, clear_matrix, inverse_root, symmetri
 from rrtdm_cli.kernels.jit import Sizes, hot_kernel, scratch, scratch_matrix, scratch_numbers, settle, shaped, sized
 from rrtdm_cli.kernels.lanes import LANES, add_to, gather, lane_scratch, rows, rows_or, spare_rows
 from rrtdm_cli.model.bases import effect_values
-from rrtdm_cli.proofs.contemporaries import group_inverses, release_records
+from rrtdm_cli.proofs.contemporaries import group_inverses
 from rrtdm_cli.proofs.reliability.full_sibs import Network
 from rrtdm_cli.proofs.reliability.pedigree_passes import Unknowns
 
@@ -228,7 +228,7 @@ class _Curves:
             inform(
                 runs, tables, groups, _Own(np.ascontiguousarray(target), noise, of_mates, spread), work, out, out_row
             )
-            release_records(records, part)
+            records.release(part)
             return nodes, out
 
         return of_part

@@ -15,7 +15,6 @@ from rrtdm_cli.solvers.inverses import SemidefiniteSolver
 from rrtdm_cli.solvers.preconditioner.level_sums import Sums, national_sums
 from rrtdm_cli.solvers.preconditioner.stepped_curves import Steps, nests
 
-
 Overlap = Callable[[np.ndarray], np.ndarray]  # (W′MW)⁺ times a block's rows of W′r
 
 
@@ -73,7 +72,8 @@ class Coarse:
         self._ranks.add_up(right)
         solution = self._solver.solve(right)
         cuts = np.cumsum([total.size for total in totals[:-1]], dtype=int)
-        corrections = [part.reshape(total.shape) for part, total in zip(np.split(solution, cuts), totals, strict=True)]
+        parts = np.split(solution, cuts)
+        corrections: list[np.ndarray] = [part.reshape(total.shape) for part, total in zip(parts, totals, strict=True)]
         exact, blocks = corrections[0].copy(), [self._genetic, *(block for block, _, _ in self._blocks)]
         for block, summed, correction in zip(blocks, np.split(right, cuts), corrections, strict=False):
             if overlaps and block in overlaps:

@@ -124,7 +124,7 @@ def _as_curves(equations: Equations, effect: str, steps: Steps) -> Equations:
         loadings=design.loadings | {effect: loading},
     )
     datum = _by_run(equations.datum, effect, steps, parities)
-    return equations.varied(design=design, datum=datum, absorbing=equations.kept_triangles())
+    return equations.varied(design=design, datum=datum, absorbing=equations.triangles.whole())
 
 
 def _by_run(datum: Datum, effect: str, steps: Steps, parities: int) -> Datum:

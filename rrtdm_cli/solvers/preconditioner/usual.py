@@ -36,7 +36,7 @@ class Preconditioner:
         cohort = cohorts(datum, self._genetic.size)
         self._cohort, self._cohort_shares = families.halo.local(cohort), np.bincount(cohort) / max(len(cohort), 1)
         if not single:
-            equations.keep_triangles()
+            equations.triangles.keep()
         genomic, self._related = equations.genomic, equations.design.related
         left_out, information = genomic.members if genomic else None, genetic_information(equations)
         release_set_up(datum)
@@ -44,7 +44,7 @@ class Preconditioner:
         information = left_out.take(information) if left_out else information[:0].copy()
         self._ancestry = AncestryCorrection(genomic, information) if genomic else None
         trim_heap()
-        equations.keep_triangles()
+        equations.triangles.keep()
         curved, steps = with_curves(equations)
         self._coarse = Coarse(curved, steps, equations.design.blocks, self._cohort)
         self._levels = _Levels(equations, curved, steps, herd_factors, self._coarse)
@@ -188,7 +188,7 @@ def _overlap(national: Sums, sums: list[np.ndarray], blocks: list[np.ndarray], r
     for sum_of_level, own in zip(sums[::-1], blocks[::-1], strict=False):
         within = np.empty(len(own), np.int32)
         within[sum_of_level] = national.sum_of_row
-        if not ranks.sum(np.count_nonzero(within[sum_of_level] != national.sum_of_row)):
+        if not ranks.max(not np.array_equal(within[sum_of_level], national.sum_of_row)):
             total = Sums(within, own.shape[1] ** 2, national.count).add_up(own.reshape(len(own), own.shape[1] ** 2))
             ranks.add_up(total)
             inverses = _LEVEL_WEIGHT * pseudo_inverses(total.reshape(-1, *own.shape[1:]))

@@ -155,7 +155,7 @@ class _Animals:
 
     def _named(self, key: str, default: str | None) -> pa.Array:
         name = getattr(self._keys.columns, key)
-        return named_column(self._job, f"export.interbull.columns.{key}", name, default).take(self._rows)
+        return named_column(self._job, f"export.interbull.columns.{key}", name, default, self._rows)
 
     def _code(self, key: str) -> pa.Array:
         codes = pc.utf8_lpad(self._named(key, getattr(self._keys, key)), 2, "0")

@@ -75,7 +75,7 @@ def write_solutions(job: Job, folder: Path, equations: Equations, x: np.ndarray)
     if structure.absorbed:
         own_sums = equations.empty_own_sums(x.dtype)
         equations.residual(x, np.empty_like(x), own_sums=own_sums, rough=True)
-        equations.release_records()  # to make room for the pieces
+        equations.release_batches()  # to make room for the pieces
         give_back_memory()
     tasks = [partial(write_genetic, effect) for effect in structure.genetic]
     tasks += [partial(write_absorbed, effect) for effect in structure.absorbed]
