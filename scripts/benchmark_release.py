@@ -42,7 +42,7 @@ def million() -> None:
 
 def compiling() -> None:
     """What a first run takes beyond a second one."""
-    file = population(3000)
+    file = population(20_000)
     for name, (source, output) in _versions(file).items():
         with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
             first, second = (rrtdm("run", file, "--force", "--output", output, source=source) for _ in range(2))

@@ -1,5 +1,6 @@
 """What the benchmarks share. Run them with the machine otherwise idle."""
 
+import compileall
 import json
 import os
 import shutil
@@ -29,6 +30,7 @@ def first_release() -> Path:
     if not folder.exists():
         subprocess.run(["git", "archive", "-o", archive := f"{folder}.tar", FIRST_RELEASE, "rrtdm_cli"], check=True)
         shutil.unpack_archive(archive, folder)
+    compileall.compile_dir(folder, quiet=1)
     return folder
 
 
@@ -83,6 +85,7 @@ def prepare() -> None:
     """Compile both kinds of kernel, so that no figure includes that."""
     sys.stdout.reconfigure(line_buffering=True)
     threads.set_threads(None)
+    compileall.compile_dir(Path(__file__).parents[1] / "rrtdm_cli", quiet=1)  # as an install does
     for cows in (100_000, 3000):
         rrtdm("run", population(cows), "--force")
     rrtdm("run", genotyped(40_000, 3000, 3000), "--force")

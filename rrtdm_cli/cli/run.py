@@ -13,7 +13,10 @@ from rrtdm_cli.stages.order import STAGES, stage_names
 @force_option
 def run(evaluation: Evaluation, models: tuple[str, ...], until: str | None, force: bool) -> None:
     """Run every stage that is out of date, in order."""
-    evaluation.run(until, models, force)
+    from rrtdm_cli.cli.process.compiling_ahead import compiling_ahead
+
+    with compiling_ahead():
+        evaluation.run(until, models, force)
 
 
 def stage_commands() -> list[click.Command]:

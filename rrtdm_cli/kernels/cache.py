@@ -5,7 +5,7 @@ import hashlib
 import os
 import pickle
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,8 @@ from rrtdm_cli.progress import log
 
 _HERE = Path(__file__).parent
 SHARED_SOURCES = ("jit.py", "blocks.py", "lanes.py")  # the only files that kernels in other files may call
+
+on_miss: list[Callable[[], None]] = []  # called before a kernel is compiled
 
 
 class KernelFiles:
@@ -30,6 +32,8 @@ class KernelFiles:
         with suppress(OSError, EOFError, pickle.UnpicklingError):
             return self._files._load_data(self._name(key))
         _say_compiling()
+        for function in on_miss:
+            function()
 
     def save(self, key: Any, data: Any) -> None:
         with suppress(OSError):  # a full disk only costs the next run its compiling

@@ -1,0 +1,77 @@
+# Written by scripts/list_kernels.py.
+- {'kernels.key_index:_rehash': [uint64 1 C, uint64 1 C]}
+- {'kernels.key_index:_number': [uint8 1 C fixed, int64 1 C, bool 1 C, uint64 1 C, uint8 1 C, int64 1 C, int64, bool, int32 1 C, uint64 1 C]}
+- {'pedigree.order:_count': [int32 1 C, int32 1 C]}
+- {'records.survey:_find_disorder': [int32 1 C, int32 1 C, int32 2 C, bool 1 C]}
+- {'kernels.distinct_rows:_number_keys': [int64 1 C, uint64, int32 1 C, int32 1 C, int32 1 C, int32 1 C]}
+- {'records.checks.calving_histories:_note_calvings': [int32 1 C, float64 1 C, int32 1 C, int32 2 C, bool 1 C]}
+- {'storage.csv_lines:_write_lines': [int64 1 C, int64 2 C, bool 2 C, uint8 1 C, uint8 1 C, int64 1 C]}
+- {'pedigree.groups:_infer_years': [int32 2 C, int32 1 C, int32 1 C]}
+- {'equations.packing.record_numbering:_note_herds': [int32 1 C, int32 2 C, int32 1 C]}
+- {'kernels.key_index:_number': [int64 1 C fixed, int64 1 C, bool 1 C, uint64 1 C, int64 1 C, int64 1 C, int64, bool, int32 1 C, uint64 1 C]}
+- {'equations.packing.level_numbering:_widen': [int32 3 C, int32 1 C, int32 2 C]}
+- {'pedigree.families:_family_keys': [int32 1 C, int32 1 C, int32 1 C]}
+- {'equations.packing.sorting:_count': [int32 1 C, int64 1 C]}
+- {'equations.packing.sorting:_deal': [int32 1 C, int64 1 C, int32 1 C]}
+- {'equations.packing.sorting:_sort_within': [int64, int64, int64 1 C, int32 1 C, int32 1 C, int64 1 C, int32 1 C, int64 1 C, int64 1 C]}
+- {'equations.packing.strata:_line_groups': [int32 2 C, int64]}
+- {'equations.packing.closed_parts:_half_sib_families': [int32 2 C, int64, int64, int32 1 C]}
+- {'equations.packing.clustering:_strongest': [int32 1 C, int32 1 C, int32 1 C, float64 1 C]}
+- {'equations.cow_batches:_likeness': [int64, {'equations.packed:Walk': [int32 1 C, int64 1 C, int64 1 C, uint8 1 C, int32 2 C, int32 2 C, uint16 2 C]}, int64, int64 1 C]}
+- {'equations.cow_batches:_find_steps': [int64, int64, {'equations.packed:Walk': [int32 1 C, int64 1 C, int64 1 C, uint8 1 C, int32 2 C, int32 2 C, uint16 2 C]}, int64, int32 2 C, int64 2 C, int64 1 C, uint8 1 C, int64 1 C, int32 2 C]}
+- {'equations.cow_batches:_fill': [int64, {'equations.packed:Walk': [int32 1 C, int64 1 C, int64 1 C, uint8 1 C, int32 2 C, int32 2 C, uint16 2 C]}, int64, {'equations.cow_batches:Batches': [int32 2 C, int32 2 C, int64 1 C, uint8 1 C, int64 1 C, int32 2 C, int32 3 C, uint16 2 C, uint8 2 C, int32 3 C]}]}
+- {'equations.absorption:_absorption_kernel': [[int64, int64, int64, int64], {'equations.cow_batches:Batches': [int32 2 C, int32 2 C, int64 1 C, uint8 1 C, int64 1 C, int32 2 C, int32 3 C, uint16 2 C, uint8 2 C, int32 3 C]}, {'equations.record_pass:Lookups': [float64 2 C, float64 2 C, float64 3 C]}, float64 2 C, float64 2 C]}
+- {'equations.absorption:information_kernel': [[int64, int64, int64, int64, int64, int64, int64, int64, int64], {'equations.cow_batches:Batches': [int32 2 C, int32 2 C, int64 1 C, uint8 1 C, int64 1 C, int32 2 C, int32 3 C, uint16 2 C, uint8 2 C, int32 3 C]}, {'equations.record_pass:Lookups': [float64 2 C, float64 2 C, float64 3 C]}, float64 1 C, float32 2 C]}
+- {'pedigree.node_batches:_choose_batches': [int32 2 C, int64, bool 1 C, int32 1 C, uint8 1 C]}
+- {'pedigree.node_batches:_fill_lanes': [int32 2 C, int64, int32 1 C, uint8 1 C, int32 2 C, int32 1 C]}
+- {'solvers.preconditioner.pedigree_sweep:_factor_kernel': [[int64], {'solvers.preconditioner.pedigree_sweep:_Stretch': [{'pedigree.node_batches:NodeBatches': [int64, int64, int32 2 C, int32 1 C]}, float32 2 C, float32 2 C, float32 3 C]}, {'solvers.preconditioner.pedigree_sweep:_Nodes': [int32 2 C, int32 2 C, int32 1 C]}, float32 2 C, float64 2 C, float64 2 C, int64, float64 1 C, {'solvers.preconditioner.pedigree_sweep:_Totals': [int32 3 C, float64 2 C]}]}
+- {'equations.projection:_projection_kernel': [[int64, int64, int64, int64, int64, int64, int64, int64, int64], int64, int64, {'equations.packed:Tables': [{'equations.packed:Walk': [int32 1 C, int64 1 C, int64 1 C, uint8 1 C, int32 2 C, int32 2 C, uint16 2 C]}, float64 2 C, float64 3 C]}, {'equations.absorption:Triangles': [float64 1 C, int64 1 C]}, {'equations.projection:_Layout': [int32 1 C, int32 1 C, int32 1 C, int64, int32 2 C]}, {'equations.projection:_Work': [int32 1 C, int32 1 C, float64 2 C, float64 1 C, uint32 2 C]}, float64 2 C]}
+- {'pedigree.pedigree_prior:_add_relationships': [int64, int64, int32 2 C, float64 1 C, int32 1 C, float64 2 C]}
+- {'equations.diagonal:_diagonal_kernel': [[int64, int64, int64, int64, int64, int64], {'equations.cow_batches:Batches': [int32 2 C, int32 2 C, int64 1 C, uint8 1 C, int64 1 C, int32 2 C, int32 3 C, uint16 2 C, uint8 2 C, int32 3 C]}, {'equations.record_pass:Lookups': [float64 2 C, float64 2 C, float64 3 C]}, float64 1 C, {'equations.diagonal:_Effect': [float64 2 C, int64, int64, float64 2 C]}, float64 3 C]}
+- {'equations.diagonal:_add_copies': [float64 2 C, float64 3 C, int64, float64 2 C]}
+- {'solvers.preconditioner.level_sums:_add_up': [int32 1 C, int64, float64 2 C, float64 2 C]}
+- {'kernels.private_copies:_fill': [int32 1 C, uint8 1 C, float64 2 C, float64 3 C, float64 2 C]}
+- {'equations.record_pass:record_kernel': [[int64, int64, int64, int64, int64, int64, int64, int64, int64], {'equations.cow_batches:Batches': [int32 2 C, int32 2 C, int64 1 C, uint8 1 C, int64 1 C, int32 2 C, int32 3 C, uint16 2 C, uint8 2 C, int32 3 C]}, {'equations.record_pass:Lookups': [float64 2 C, float64 2 C, float64 3 C]}, float64 1 C, {'equations.record_pass:Unknowns': [float64 2 C, float64 2 C, float64 2 C]}, {'equations.record_pass:Unknowns': [float64 2 C, float64 2 C, float64 2 C]}, {'equations.record_pass:ByRecord': [int32 2 C, float64 2 C, float64 2 C, float64 2 C]}, float64 3 C]}
+- {'kernels.private_copies:_add_loaded': [int64 2 C, int32 1 C, uint8 1 C, float64 2 C, float64 3 C, float64 2 C]}
+- {'kernels.vectors:_weighted_squares': [float64 1 C, float64 1 C]}
+- {'pedigree.inheritance:_add_parent_averages': [int64, int64, int32 2 C, bool 1 C, float64 2 C]}
+- {'pedigree.pedigree_prior:_product': [[int64], int64, int64, int32 2 C, int32 2 C, float64 1 C, float64 2 C, float64 2 C, float64 2 C]}
+- {'kernels.private_copies:_add': [int64 2 C, int32 1 C, float64 2 C, float64 2 C]}
+- {'kernels.vectors:_combine': [float64, float64 1 C, float64, float64 1 C]}
+- {'solvers.preconditioner.pedigree_sweep:_up_kernel': [[int64], {'solvers.preconditioner.pedigree_sweep:_Stretch': [{'pedigree.node_batches:NodeBatches': [int64, int64, int32 2 C, int32 1 C]}, float32 2 C, float32 2 C, float32 3 C]}, bool, {'solvers.preconditioner.pedigree_sweep:_Nodes': [int32 2 C, int32 2 C, int32 1 C]}, float64 2 C, float64 2 C, float64 2 C, float64 2 C]}
+- {'solvers.inverses:_times_blocks': [float64 3 C, float64 2 C, float64 2 C]}
+- {'solvers.preconditioner.level_sums:_spread': [int32 1 C, float64 2 C, float64 2 C]}
+- {'solvers.preconditioner.pedigree_sweep:_down_kernel': [[int64], {'solvers.preconditioner.pedigree_sweep:_Stretch': [{'pedigree.node_batches:NodeBatches': [int64, int64, int32 2 C, int32 1 C]}, float32 2 C, float32 2 C, float32 3 C]}, bool, bool, {'solvers.preconditioner.pedigree_sweep:_Nodes': [int32 2 C, int32 2 C, int32 1 C]}, float64 2 C, float64 2 C, float64 1 C]}
+- {'equations.cow_batches:_number_records': [int64 1 C, int32 2 C, int64 1 C, int32 2 C]}
+- {'proofs.reliability.message_order:_find_forerunners': [int32 2 C, int64, int32 1 C, int32 2 C]}
+- {'proofs.contemporaries:_count': [int64, int64, {'equations.packed:Walk': [int32 1 C, int64 1 C, int64 1 C, uint8 1 C, int32 2 C, int32 2 C, uint16 2 C]}, {'proofs.contemporaries:_Levels': [int32 2 C, int64, bool, int64]}, int32 2 C]}
+- {'proofs.contemporaries:_meet': [int64, int64, {'equations.packed:Walk': [int32 1 C, int64 1 C, int64 1 C, uint8 1 C, int32 2 C, int32 2 C, uint16 2 C]}, {'proofs.contemporaries:_Levels': [int32 2 C, int64, bool, int64]}, int32 2 C, float64, float64, float32 2 C]}
+- {'proofs.reliability.own_information:_information_kernel': [[int64, int64, int64, int64, int64], int64 2 C, {'equations.packed:Tables': [{'equations.packed:Walk': [int32 1 C, int64 1 C, int64 1 C, uint8 1 C, int32 2 C, int32 2 C, uint16 2 C]}, float64 2 C, float64 3 C]}, {'proofs.reliability.own_information:_Groups': [float64 2 C, float64 3 C, int64, int64]}, {'proofs.reliability.own_information:_Own': [float64 2 C, float64 2 C, float64 2 C, float64 2 C]}, {'proofs.reliability.own_information:_Work': [int32 1 C, int64 2 C, float64 3 C]}, float64 2 C, int32 1 C]}
+- {'proofs.reliability.messages:unknown_beside_prior': [[], float64 2 C, int64, float64 2 C, float64 2 C]}
+- {'proofs.reliability.related_mates:_pass_up': [{'proofs.reliability.full_sibs:Links': [uint8 1 C, int32 2 C, int32 2 C, float64 1 C]}, float32 1 C]}
+- {'proofs.reliability.related_mates:_fade': [{'proofs.reliability.full_sibs:Links': [uint8 1 C, int32 2 C, int32 2 C, float64 1 C]}, float32 1 C, float32 1 C, float32 1 C]}
+- {'proofs.reliability.level_members:_enter': [int32 1 C, int64 1 C, int64, [int32 1 C, int32 1 C, int64 1 C], int64, int32 1 C, int32 1 C]}
+- {'proofs.reliability.cohorts:_descend': [int64, int64, int32 2 C, float32 2 C]}
+- {'proofs.reliability.cohorts:_average': [int64, int64, int64 1 C, int32 1 C, float32 1 C, float32 2 C, float32 2 C]}
+- {'proofs.reliability.cohorts:_hand_out': [int64, int64, int64 1 C, int32 1 C, float32 2 C, float32 2 C]}
+- {'proofs.reliability.cohorts:_add_products': [float32 2 C, float32 1 C, float32 2 C, float64 2 C]}
+- {'proofs.reliability.cohorts:_add_to_nodes': [{'proofs.reliability.cohorts:Recorded': [int32 1 C, float32 1 C]}, float32 2 C, float32 2 C]}
+- {'proofs.reliability.cohorts:_ascend': [int64, int64, int32 2 C, int32 2 C, float64 1 C, float32 2 C, float32 2 C]}
+- {'kernels.private_copies:_add': [int64 2 C, int32 1 C, float32 2 C, float32 2 C]}
+- {'proofs.reliability.related_mates:_hash_in': [int32 1 C, int32 1 C, int32 1 C, int32 1 C]}
+- {'proofs.reliability.related_mates:_trace': [{'proofs.reliability.full_sibs:Links': [uint8 1 C, int32 2 C, int32 2 C, float64 1 C]}, int32 1 C, int32 2 C]}
+- {'proofs.reliability.related_mates:_mean_genes': [int64 1 C, int32 1 C, float64, int32 2 C, {'proofs.reliability.related_mates:_Room': [float32 2 C, float32 2 C, bool 1 C, int32 1 C]}, float32 2 C, float32 1 C]}
+- {'proofs.reliability.related_mates:_take_from_genes': [int32 2 C, float32 1 C, float32 2 C, float32 2 C]}
+- {'proofs.reliability.related_mates:_weigh': [float32 1 C, {'proofs.reliability.related_mates:_Net': [int32 2 C, float32 2 C, float32 2 C, float32 1 C]}, float64 2 C]}
+- {'proofs.reliability.related_mates:_divide': [{'proofs.reliability.full_sibs:Links': [uint8 1 C, int32 2 C, int32 2 C, float64 1 C]}, float32 1 C, float64 2 C, float64 2 C, {'proofs.reliability.related_mates:Contrasts': [float32 1 C, float32 2 C, float32 2 C]}]}
+- {'proofs.reliability.herds_apart:_elect_homes': [int32 2 C, float64 1 C, float64 1 C, int32 1 C, float64 1 C]}
+- {'proofs.reliability.herds_apart:_cut_links': [int32 2 C, float64 1 C, int32 1 C, float64 1 C]}
+- {'proofs.reliability.related_mates:_add_genes': [int32 2 C, float32 2 C, float32 2 C]}
+- {'proofs.reliability.related_mates:_fit_genes': [int32 2 C, float32 2 C, float32 2 C, float32 2 C]}
+- {'kernels.vectors:_dot': [float64 1 C, float64 1 C]}
+- {'proofs.reliability.messages:send': [[], {'proofs.reliability.message_order:Stretch': [int64, int64, int32 2 C]}, {'proofs.reliability.full_sibs:Links': [uint8 1 C, int32 2 C, int32 2 C, float64 1 C]}, {'proofs.reliability.messages:Maps': [int64, int64, float64 3 C, float64 2 C]}, float32 2 C, bool, {'proofs.reliability.messages:Held': [float64 2 C, float64 2 C]}, float64 2 C, float64 2 C, float64 2 C, int64, float64 4 C]}
+- {'proofs.reliability.messages:receive': [[], {'proofs.reliability.message_order:Stretch': [int64, int64, int32 2 C]}, {'proofs.reliability.full_sibs:Links': [uint8 1 C, int32 2 C, int32 2 C, float64 1 C]}, {'proofs.reliability.messages:Maps': [int64, int64, float64 3 C, float64 2 C]}, float32 2 C, float32 1 C, {'proofs.reliability.messages:Held': [float64 2 C, float64 2 C]}, {'proofs.reliability.messages:Held': [float64 2 C, float64 2 C]}, float64 2 C, float64 2 C, float64 4 C]}
+- {'proofs.contemporaries:_note_cows': [int64, int64, {'equations.packed:Walk': [int32 1 C, int64 1 C, int64 1 C, uint8 1 C, int32 2 C, int32 2 C, uint16 2 C]}, {'proofs.contemporaries:_Levels': [int32 2 C, int64, bool, int64]}, int32 1 C]}
+- {'proofs.contemporaries:_join_copies': [int32 1 C, int32 1 C, int32 1 C]}
+- {'proofs.yield_deviations:_deviation_kernel': [[int64, int64, int64, int64], int64, int64, {'equations.packed:Tables': [{'equations.packed:Walk': [int32 1 C, int64 1 C, int64 1 C, uint8 1 C, int32 2 C, int32 2 C, uint16 2 C]}, float64 2 C, float64 3 C]}, {'proofs.yield_deviations:_Part': [float64 1 C, float64 2 C, bool 1 C, int32 1 C]}, {'proofs.yield_deviations:_Genes': [float64 2 C, float64 2 C, int32 2 C, float64 1 C]}, {'proofs.yield_deviations:_Found': [float64 2 C, int32 3 C, float32 2 C, float64 2 C]}]}
+- {'proofs.yield_deviations:_solve_estimable': [float64 3 C, float64 2 C, bool 2 C, int64, float64 2 C]}
