@@ -12,7 +12,7 @@ from rrtdm_cli.equations.design import Block
 from rrtdm_cli.equations.operator import Equations, copy_loading
 from rrtdm_cli.equations.packed import Tables
 from rrtdm_cli.kernels import threads
-from rrtdm_cli.kernels.blocks import clear_matrix, unpack
+from rrtdm_cli.kernels.blocks import clear, clear_matrix, unpack
 from rrtdm_cli.kernels.jit import Sizes, inline, scratch, scratch_matrix, settle, shaped, sized
 from rrtdm_cli.kernels.lanes import LANES
 
@@ -35,8 +35,8 @@ class _Layout(NamedTuple):
 class _Work(NamedTuple):
     use_of_column: np.ndarray
     used: np.ndarray
+    first_link: np.ndarray  # the first row of K of each use's parity
     links: np.ndarray
-    lost: np.ndarray
     run_uses: np.ndarray
 
 
@@ -98,15 +98,14 @@ def _records_part(
     node_column = (first + sums[design.genetic] * (parities * direct_width)).astype(np.int32)
     add_cows = _projection_kernel(sizes, datum.large)
     equations.triangles.keep()
-    most = min(columns, equations.most_records_a_cow * (positions.size + sizes.traits * sizes.record_effects))
+    most = min(columns * parities, equations.most_records_a_cow * (positions.size + sizes.traits * sizes.record_effects))
 
     at_once = max(_COWS_AT_ONCE, columns**2 // _ENTRIES_A_COW)
 
     def of_parts(parts: np.ndarray) -> np.ndarray:
         half, total = np.zeros((2, columns, columns))
-        links = np.empty((parities * sizes.traits * sizes.absorbed_terms, most))
-        run_uses = np.empty((positions.size, 3), np.uint32)
-        work = _Work(np.full(columns, -1, np.int32), np.empty(most, np.int32), links, np.empty(most), run_uses)
+        links, run_uses = np.zeros((most, sizes.traits * sizes.absorbed_terms)), np.empty((positions.size, 3), np.uint32)
+        work = _Work(np.full(columns, -1, np.int32), *np.empty((2, most), np.uint32), links, run_uses)
         layout = _Layout(run_column, record_column, node_column, direct_width, positions)
         for part in parts:
             (first, last), triangles = records.cows_of(part), equations.triangles.of(part)
@@ -136,13 +135,11 @@ def _records_part(
 
 
 @inline
-def _enter(column: int, count: int, rows: int, use_of_column: np.ndarray, used: np.ndarray, links: np.ndarray) -> int:
-    """Add a column to the cow's list, unless it is there. Returns the list's length."""
-    if use_of_column[column] >= 0:
+def _enter(column: int, first_use: int, count: int, use_of_column: np.ndarray, used: np.ndarray) -> int:
+    """Add a column to the cow's list, unless it is there from `first_use` on. Returns the list's length."""
+    if use_of_column[np.uint32(column)] >= first_use:
         return count
-    use_of_column[column], used[count] = count, column
-    for i in range(rows):
-        links[i, count] = 0.0
+    use_of_column[np.uint32(column)], used[count] = count, column
     return count + 1
 
 
@@ -158,24 +155,31 @@ def _projection_kernel(known: Sizes) -> Callable[..., None]:
         work: _Work,
         half: np.ndarray,
     ) -> None:
-        """Add X′R⁻¹X − VKV′ so that it is half + half′. `links` holds V′ = Z′R⁻¹X for the columns that a cow uses."""
+        """Add X′R⁻¹X − VKV′ so that it is half + half′.
+
+        A cow lists the columns that she uses, anew in each parity. `links` holds their rows of V = X′R⁻¹Z in it.
+        """
         walk, basis, precision = tables
         run_column, record_column, node_column, direct_width, positions = layout
-        use_of_column, used, links, lost, run_uses = work
+        use_of_column, used, first_link, links, run_uses = work
         traits, terms, absorbed_terms, _, parities, _, _, run_effects, record_effects = settle(known, sizes)
         width, absorbed_width = traits * terms, traits * absorbed_terms
         rows = parities * absorbed_width
-        k, cross, weighted = scratch_matrix(rows, rows), scratch_matrix(width, width), scratch(width)
-        k_v = scratch(rows)
+        k, k_v, cross = scratch_matrix(rows, rows), scratch(rows), scratch_matrix(width, width)
+        # Of the records since the last change of a record effect's column: R⁻¹, and R⁻¹ times the terms.
+        weights, weighted = scratch_matrix(traits, traits), scratch_matrix(traits, width)
         cell, basis, precision = shaped(walk.cell, (2,)), shaped(basis, (terms,)), shaped(precision, (traits, traits))
         run_uses, positions = shaped(run_uses, (3,)), shaped(positions, (width,))
-        absorption = triangles.entries
+        links, record_copy = shaped(links, (absorbed_width,)), shaped(walk.record_copy, (record_effects,))
+        clear_matrix(k, rows, rows)
+        clear_matrix(weights, traits, traits)
+        clear_matrix(weighted, traits, width)
         for cow in range(first_cow, last_cow):
-            count, parity = 0, 0
+            count, first_use, parity = 0, 0, 0
             for run in range(walk.cow_run[cow], walk.cow_run[cow + 1]):
-                parity = min(int(walk.run_parity[run]), parities - 1)
-                own_links = links[parity * absorbed_width :]
-                uses = 0  # of this run: each a column, its term of the curve and its place in the cow's list
+                if min(int(walk.run_parity[run]), parities - 1) != parity:
+                    parity, first_use = min(int(walk.run_parity[run]), parities - 1), count
+                earlier, uses = count, 0  # of this run: each a column, its term of the curve and its place in the list
                 for effect in range(run_effects + 1):
                     if effect < run_effects:
                         first = int(run_column[walk.run_copy[run, effect]])
@@ -184,41 +188,43 @@ def _projection_kernel(known: Sizes) -> Callable[..., None]:
                     for term in range(width):
                         if first >= 0 and positions[effect, term] >= 0:
                             column = first + positions[effect, term]
-                            count = _enter(column, count, rows, use_of_column, used, links)
-                            run_uses[uses, 0], run_uses[uses, 1], run_uses[uses, 2] = (
-                                column,
-                                term,
-                                use_of_column[column],
-                            )
-                            uses += 1
+                            count = _enter(column, first_use, count, use_of_column, used)
+                            run_uses[uses, 0], run_uses[uses, 1] = column, term
+                            run_uses[uses, 2], uses = use_of_column[column], uses + 1
 
                 clear_matrix(cross, width, width)
+                last = np.uint64(walk.run_record[run + 1] - 1)
                 for place in range(walk.run_record[run], walk.run_record[run + 1]):
-                    record = np.uint64(place)
-                    z, weight = basis[cell[record, 0]], precision[cell[record, 1]]
+                    record, following = np.uint64(place), min(np.uint64(place + 1), last)
+                    z, weight, goes_on = basis[cell[record, 0]], precision[cell[record, 1]], record < last
                     for t in range(traits):
                         for s in range(traits):
+                            weights[t, s] += weight[t, s]
                             for b in range(terms):
-                                weighted[s * terms + b] = weight[t, s] * z[b]
-                        for a in range(terms):
-                            for j in range(width):
-                                cross[t * terms + a, j] += z[a] * weighted[j]
-                        for effect in range(record_effects):
-                            first = int(record_column[walk.record_copy[record, effect]])
-                            if first < 0:
-                                continue
-                            count = _enter(first + t, count, rows, use_of_column, used, links)
-                            row, use = half[first + t], np.uint32(use_of_column[first + t])
-                            for other in range(record_effects):
-                                other_first = record_column[walk.record_copy[record, other]]
-                                if other_first >= 0:
-                                    for s in range(traits):
-                                        row[other_first + s] += 0.5 * weight[t, s]
-                            for other in range(uses):
-                                row[run_uses[other, 0]] += weighted[run_uses[other, 1]]
+                                weighted[t, s * terms + b] += weight[t, s] * z[b]
+                                for a in range(terms):
+                                    cross[t * terms + a, s * terms + b] += z[a] * (weight[t, s] * z[b])
+                    for effect in range(record_effects):
+                        own, other = np.uint32(record_copy[record, effect]), np.uint32(record_copy[following, effect])
+                        goes_on &= record_column[own] == record_column[other]
+                    if goes_on:
+                        continue
+                    for effect in range(record_effects):
+                        first = int(record_column[np.uint32(record_copy[record, effect])])
+                        for t in range(traits if first >= 0 else 0):
+                            count = _enter(first + t, first_use, count, use_of_column, used)
+                            row, link = half[np.uint32(first + t)], links[np.uint32(use_of_column[first + t])]
+                            for other_effect in range(record_effects):
+                                other_first = record_column[np.uint32(record_copy[record, other_effect])]
+                                for s in range(traits if other_first >= 0 else 0):
+                                    row[np.uint32(other_first + s)] += 0.5 * weights[t, s]
+                            for use in range(uses):
+                                row[run_uses[use, 0]] += weighted[t, run_uses[use, 1]]
                             for s in range(traits):
                                 for b in range(absorbed_terms):
-                                    own_links[s * absorbed_terms + b, use] += weighted[s * terms + b]
+                                    link[s * absorbed_terms + b] += weighted[t, s * terms + b]
+                    clear_matrix(weights, traits, traits)
+                    clear_matrix(weighted, traits, width)
 
                 for a in range(uses):
                     row, term_cross = half[run_uses[a, 0]], cross[run_uses[a, 1]]
@@ -227,28 +233,25 @@ def _projection_kernel(known: Sizes) -> Callable[..., None]:
                         row[run_uses[b, 0]] += term_cross[run_uses[b, 1]]
                     for s in range(traits):
                         for b in range(absorbed_terms):
-                            own_links[s * absorbed_terms + b, run_uses[a, 2]] += term_cross[s * terms + b]
+                            links[run_uses[a, 2], s * absorbed_terms + b] += term_cross[s * terms + b]
+                for a in range(earlier, count):
+                    first_link[a] = parity * absorbed_width
 
-            clear_matrix(k, rows, rows)
-            if len(absorption):
-                unpack(absorption[triangles.place[cow - first_cow] :: LANES], (parity + 1) * absorbed_width, k)
-            for a in range(count):
-                use_of_column[used[a]] = -1
-                for j in range(rows):
-                    k_v[j] = 0.0
-                for i in range(rows):
-                    link = links[i, a]
-                    if link != 0.0:
-                        for j in range(rows):
-                            k_v[j] += link * k[i, j]
-                for b in range(a + 1):
-                    total = 0.0
+            if len(triangles.entries):
+                unpack(triangles.entries[triangles.place[cow - first_cow] :: LANES], (parity + 1) * absorbed_width, k)
+            for a in range(count - 1, -1, -1):
+                clear(k_v, rows)
+                for i in range(absorbed_width):
                     for j in range(rows):
-                        total += k_v[j] * links[j, b]
-                    lost[b] = total
-                lost[a] *= 0.5
-                row = half[used[a]]
+                        k_v[j] += links[np.uint64(a), i] * k[first_link[a] + np.uint32(i), j]
+                row, lost = half[used[a]], 0.0
                 for b in range(a + 1):
-                    row[np.uint32(used[b])] -= lost[b]
+                    lost = 0.0
+                    for i in range(absorbed_width):
+                        lost += k_v[first_link[b] + np.uint32(i)] * links[b, i]
+                    row[used[b]] -= lost
+                row[used[a]] += 0.5 * lost
+                use_of_column[used[a]] = -1
+                clear(links[a], absorbed_width)
 
     return add_cows
