@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 from benchmarking import STAGES, first_release, population, rrtdm, run_parts
 
 
@@ -19,15 +20,22 @@ def _figures(output: Path, stage: str) -> dict:
     return found | {"GB": found["peak_memory_mb"] * 2**20 / 1e9}
 
 
-def compare(cows: int) -> None:
-    """The whole run, and then `solve` as a command of its own."""
-    file, small, seconds = population(cows), population(100_000), {}
+def compare(cows: int, repeats: int = 1) -> None:
+    """The whole run, and then `solve` as a command of its own. The versions take turns, and the medians count."""
+    file, small = population(cows), population(100_000)
     rrtdm("run", small, "--force", "--output", _versions(small)["0.1.0"][1], source=first_release())  # compiles
     for command in ("run", "solve"):
-        for name, (source, output) in _versions(file).items():
-            seconds[name] = rrtdm(command, file, "--force", "--output", output, source=source)
-        then, now = seconds.values()
-        print(f"{cows:,} cows, `{command}`: {then:.1f} s, now {now:.1f} s: ×{then / now:.2f}")
+        seconds = [
+            [
+                rrtdm(command, file, "--force", "--output", out, source=source)
+                for source, out in _versions(file).values()
+            ]
+            for _ in range(repeats)
+        ]
+        then, now = np.median(seconds, axis=0)
+        print(
+            f"{cows:,} cows, `{command}`: {then:.1f} s, now {now:.1f} s: ×{then / now:.2f}, of {np.round(seconds, 1).tolist()}"
+        )
         for stage in [*STAGES, "export/lists"] if command == "run" else ["solve/milk"]:
             if stage != "genotypes":
                 both = [_figures(output, stage) for _, output in _versions(file).values()]
@@ -37,7 +45,7 @@ def compare(cows: int) -> None:
 
 
 def million() -> None:
-    compare(1_000_000)
+    compare(1_000_000, repeats=3)
 
 
 def compiling() -> None:

@@ -13,12 +13,14 @@ from rrtdm_cli.equations.operator import Equations, copy_loading
 from rrtdm_cli.equations.packed import Tables
 from rrtdm_cli.kernels import threads
 from rrtdm_cli.kernels.blocks import clear, clear_matrix, unpack
-from rrtdm_cli.kernels.jit import Sizes, inline, scratch, scratch_matrix, settle, shaped, sized
+from rrtdm_cli.kernels.jit import Sizes, hot_kernel, inline, scratch, scratch_matrix, settle, shaped, sized
 from rrtdm_cli.kernels.lanes import LANES
+from rrtdm_cli.pedigree.order import stable_order
 
 _MOST_PIECES = 4  # each has a matrix of its own
 # Like terms round alike, so the error of a long sum grows with its length, and would hide what is exactly dependent.
-_COWS_AT_ONCE = 1 << 14
+_COWS_AT_ONCE = 1 << 15
+_NEIGHBOURS = 1 << 11
 _ENTRIES_A_COW = 256  # of a larger matrix, so that adding it up costs little
 
 
@@ -98,22 +100,28 @@ def _records_part(
     node_column = (first + sums[design.genetic] * (parities * direct_width)).astype(np.int32)
     add_cows = _projection_kernel(sizes, datum.large)
     equations.triangles.keep()
-    most = min(columns * parities, equations.most_records_a_cow * (positions.size + sizes.traits * sizes.record_effects))
+    most = min(
+        columns * parities, equations.most_records_a_cow * (positions.size + sizes.traits * sizes.record_effects)
+    )
 
     at_once = max(_COWS_AT_ONCE, columns**2 // _ENTRIES_A_COW)
 
     def of_parts(parts: np.ndarray) -> np.ndarray:
         half, total = np.zeros((2, columns, columns))
-        links, run_uses = np.zeros((most, sizes.traits * sizes.absorbed_terms)), np.empty((positions.size, 3), np.uint32)
+        links, run_uses = (
+            np.zeros((most, sizes.traits * sizes.absorbed_terms)),
+            np.empty((positions.size, 3), np.uint32),
+        )
         work = _Work(np.full(columns, -1, np.int32), *np.empty((2, most), np.uint32), links, run_uses)
         layout = _Layout(run_column, record_column, node_column, direct_width, positions)
         for part in parts:
             (first, last), triangles = records.cows_of(part), equations.triangles.of(part)
-            for start in range(first, last, at_once):
-                own = triangles._replace(place=triangles.place[start - first :])
-                add_cows(start, min(start + at_once, last), equations.tables, own, layout, work, half)
-                total += half
-                half.fill(0)
+            # Neighbours of one cohort use much the same columns, which then stay in the cache.
+            window = np.arange(last - first) // _NEIGHBOURS
+            cows = stable_order(window * counts[design.genetic] + sums[design.genetic][records.cow_node[first:last]])
+            for start in range(0, len(cows), at_once):
+                add_cows(first, cows[start : start + at_once], equations.tables, triangles, layout, work, half)
+                _move(half.reshape(-1), total.reshape(-1))
             records.release(part)
         return total
 
@@ -134,6 +142,13 @@ def _records_part(
     return half + half.T
 
 
+@hot_kernel
+def _move(source: np.ndarray, total: np.ndarray) -> None:
+    for i in range(len(source)):
+        total[i] += source[i]
+        source[i] = 0.0
+
+
 @inline
 def _enter(column: int, first_use: int, count: int, use_of_column: np.ndarray, used: np.ndarray) -> int:
     """Add a column to the cow's list, unless it is there from `first_use` on. Returns the list's length."""
@@ -148,7 +163,7 @@ def _projection_kernel(known: Sizes) -> Callable[..., None]:
     def add_cows(
         sizes: Sizes,
         first_cow: int,
-        last_cow: int,
+        cows: np.ndarray,
         tables: Tables,
         triangles: Triangles,
         layout: _Layout,
@@ -174,8 +189,8 @@ def _projection_kernel(known: Sizes) -> Callable[..., None]:
         clear_matrix(k, rows, rows)
         clear_matrix(weights, traits, traits)
         clear_matrix(weighted, traits, width)
-        for cow in range(first_cow, last_cow):
-            count, first_use, parity = 0, 0, 0
+        for number in range(len(cows)):
+            cow, count, first_use, parity = first_cow + cows[number], 0, 0, 0
             for run in range(walk.cow_run[cow], walk.cow_run[cow + 1]):
                 if min(int(walk.run_parity[run]), parities - 1) != parity:
                     parity, first_use = min(int(walk.run_parity[run]), parities - 1), count

@@ -1,6 +1,7 @@
 """The memory that this process has taken."""
 
 import gc
+import math
 import re
 import resource
 import sys
@@ -12,7 +13,7 @@ import pyarrow as pa
 from rrtdm_cli.machine.pages import trim_heap
 
 _WORTH_COLLECTING_MB = 50
-_peak_after_collecting = 0.0
+_peak_after_collecting: float | None = None
 
 
 def give_back_memory() -> None:
@@ -25,13 +26,13 @@ def reset_peak_memory() -> None:
     """Measure the peak anew."""
     global _peak_after_collecting
     # A full collection takes longer than a small stage, so it waits until there is something to gain.
-    worthwhile = peak_memory_mb() > _peak_after_collecting + _WORTH_COLLECTING_MB
+    worthwhile = peak_memory_mb() > (_peak_after_collecting or math.inf) + _WORTH_COLLECTING_MB
     if worthwhile:
         gc.collect()
     give_back_memory()
     with suppress(OSError):
         Path("/proc/self/clear_refs").write_bytes(b"5")
-    if worthwhile:
+    if worthwhile or _peak_after_collecting is None:
         _peak_after_collecting = peak_memory_mb()
 
 
