@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, eigvalsh
 
 from rrtdm_cli.equations.diagonal import diagonal_blocks, genetic_information, nested_blocks
 from rrtdm_cli.equations.orthonormal_curves import has_curves, orthonormal_curves
@@ -135,6 +135,39 @@ def test_the_sweep_is_its_block_factorisation(twins, dtype, tolerance):
     assert_close(sums, np.eye(2)[cohort].T @ r)
     assert energy == pytest.approx(np.sum(r * wanted), rel=tolerance)
     assert energy == pytest.approx(np.sum(r * (z - corrections[cohort])), rel=1e-5)
+
+
+def as_matrix(apply, shape):
+    """Of a linear `apply(r, z)`."""
+    units, images = np.eye(np.prod(shape)), np.empty((np.prod(shape),) * 2)
+    for unit, image in zip(units, images, strict=True):
+        apply(unit.reshape(shape), image.reshape(shape))
+    return images
+
+
+@pytest.mark.parametrize(("rough", "share"), [(False, 1), (True, 1), (True, 1e-4)], ids=["double", "rough", "faint"])
+def test_the_projected_sweep_is_never_too_small(twins, rough, share):
+    """Or what is taken off the preconditioner could leave it indefinite."""
+    equations, _, _ = twins
+    nodes, size = len(equations.datum.families), equations.design.genetic.size
+    cohort, information = np.arange(nodes, dtype=np.int32) % 3, np.float32(share) * genetic_information(equations)
+    sweep = Sweep(equations.prior, information, cohort, rough=rough, projecting=True)
+    w = np.kron(np.eye(3)[cohort], np.eye(size))
+    wanted = w.T @ np.linalg.solve(as_matrix(sweep.solve, (nodes, size)), w)
+    ratios = eigvalsh(sweep.projected(equations.prior), wanted)
+    assert ratios.min() > (0.98 if rough else 0.9999)
+    assert ratios.max() < 1.1 or equations.prior.fixed_groups
+
+
+def test_taking_off_the_overlap_narrows_the_spectrum(twins, monkeypatch):
+    monkeypatch.setattr("rrtdm_cli.solvers.preconditioner.level_sums.most_sums", lambda size: 9)
+    equations, c, b = twins
+    values, vectors = np.linalg.eigh(c)
+    root, usual = (vectors * np.sqrt(np.abs(values)))[:, values > 1e-10 * values[-1]], Preconditioner(equations)
+    spectrum = np.linalg.eigvalsh(root.T @ as_matrix(usual.apply, b.shape) @ root)
+    usual._overlaps.clear()
+    before = np.linalg.eigvalsh(root.T @ as_matrix(usual.apply, b.shape) @ root)
+    assert 0.5 * before[0] < spectrum[0] and spectrum[-1] < before[-1]
 
 
 def test_the_equations_within_herds(twins):
