@@ -39,4 +39,5 @@ benchmark-national: $(INSTALLED)
 $(INSTALLED): pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev,mpi]' mpich
+	$(BIN)/python -m compileall -q rrtdm_cli
 	touch $@

@@ -1,12 +1,16 @@
-"""How the stages scale with cows and threads, what a round costs, and what a warm start saves."""
+"""How the stages scale with cows and threads, how far they are from their limits, and the rounds of other solves."""
 
 import json
+import os
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
-from benchmarking import manifest, population, rrtdm, run_parts, solver, stages
+from benchmarking import STAGES, manifest, population, rrtdm, run_parts, solver, stages
 
 from rrtdm_cli.kernels import threads, vectors
+from rrtdm_cli.model.parameter_file.loading import load_config
 from rrtdm_cli.solvers.conjugate_gradients import iterate
 from rrtdm_cli.solvers.stopping import Stop
 
@@ -60,6 +64,52 @@ def round_cost() -> None:
     print(f"a round: {seconds:.3f} s for {moved / 1e9:.2f} GB, which is {moved / seconds / rates[1]:.0%} of that rate")
 
 
+def _files(*paths: Path) -> list[Path]:
+    return [file for path in paths for file in (path, *path.rglob("*")) if file.is_file()]
+
+
+def byte_limits() -> None:
+    """Each stage against reading all that it is made from, and writing and flushing as much as it does."""
+    rrtdm("run", file := population(1_000_000), "--force")
+    results, block = file.with_name("results"), bytearray(os.urandom(1 << 20))
+    for stage in (one for one in (*STAGES, "export/lists") if (results / one).exists()):
+        found = manifest(file, stage)
+        sources = [*map(file.with_name, found["inputs"]["files"]), *map(results.joinpath, found["inputs"]["stages"])]
+        written, read, began = sum(one.stat().st_size for one in _files(results / stage)), 0, time.perf_counter()
+        for source in _files(*sources):
+            with source.open("rb", buffering=0) as opened:
+                while count := opened.readinto(block):
+                    read += count
+        with tempfile.TemporaryFile(dir=results, buffering=0) as copy:
+            copy.writelines([block] * (written // len(block)))
+            os.fsync(copy.fileno())
+            limit = time.perf_counter() - began
+        sizes = f"{read / 1e9:.2f} GB in, {written / 1e9:.2f} out"
+        print(f"  {stage:17} {found['seconds']:5.1f} s; {sizes}: {limit:.2f} s, ×{found['seconds'] / limit:.0f}")
+
+
+def harder_models() -> None:
+    file, effects = population(100_000), "models.milk.effects"
+    covariances = load_config(file).models["milk"].covariances
+    curve = {"type": "fixed", "by": ["herd", "calving_year", "season", "parity"]}
+    changes = {
+        "none": {},
+        "no `herd`": {"records.columns.farm": "herd", f"{effects}.herd_test_day.by.0": "farm"},
+        "high heritability": {
+            f"models.milk.covariances.{name}": [[factor * float(entry) for entry in row] for row in covariances[name]]
+            for name, factor in (("genetic", 30), ("permanent", 0.01))
+        },
+        "herd curves": {f"{effects}.herd_curve": curve | {"basis": {"type": "legendre", "terms": 5}}},
+        "a witness": {"solver.verify": True},
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for name, keys in changes.items():
+            options = [f"--set={key}={json.dumps(value)}" for key, value in keys.items()]
+            rrtdm("run", file, "--until", "solve", "--output", Path(folder, "results"), *options)
+            found = manifest(Path(folder, file.name))
+            print(f"{name}:", {key: found[key] for key in ("rounds", "verifying_rounds", "preconditioner")})
+
+
 def warm_start(cows: int = 100_000) -> None:
     earlier, file = population(cows, "--until", "2024-06-30"), population(cows)
     rrtdm("run", earlier, "--until", "solve")
@@ -71,4 +121,4 @@ def warm_start(cows: int = 100_000) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, scaling, thread_scaling, round_cost, warm_start)
+    run_parts(__doc__, scaling, thread_scaling, round_cost, byte_limits, harder_models, warm_start)

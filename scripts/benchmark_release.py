@@ -25,17 +25,10 @@ def compare(cows: int, repeats: int = 1) -> None:
     file, small = population(cows), population(100_000)
     rrtdm("run", small, "--force", "--output", _versions(small)["0.1.0"][1], source=first_release())  # compiles
     for command in ("run", "solve"):
-        seconds = [
-            [
-                rrtdm(command, file, "--force", "--output", out, source=source)
-                for source, out in _versions(file).values()
-            ]
-            for _ in range(repeats)
-        ]
-        then, now = np.median(seconds, axis=0)
-        print(
-            f"{cows:,} cows, `{command}`: {then:.1f} s, now {now:.1f} s: ×{then / now:.2f}, of {np.round(seconds, 1).tolist()}"
-        )
+        turns = repeats * list(_versions(file).values())
+        seconds = [rrtdm(command, file, "--force", "--output", output, source=source) for source, output in turns]
+        then, now = np.median(seconds[::2]), np.median(seconds[1::2])
+        print(f"{cows:,} cows, `{command}`: {then:.1f} s, now {now:.1f} s: ×{then / now:.2f}", np.round(seconds, 1))
         for stage in [*STAGES, "export/lists"] if command == "run" else ["solve/milk"]:
             if stage != "genotypes":
                 both = [_figures(output, stage) for _, output in _versions(file).values()]

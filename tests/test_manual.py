@@ -79,6 +79,8 @@ def run_line(rrtdm, line):
         Path("evaluation.yaml").unlink()
     if words[:1] == ["rrtdm"] and not {">", "&", "|"} & set(words):
         rrtdm(*words[1:])
+    elif words[:3] == ["make", "-f", "configs/Makefile"]:  # whose recipes have tests of their own
+        subprocess.run([*words, "--dry-run"], check=True)
     elif not line.startswith(SET_UP):
         subprocess.run(["bash", "-eo", "pipefail", "-c", line.removesuffix("&")], check=True)
 

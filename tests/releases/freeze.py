@@ -1,5 +1,6 @@
 """Record what a release promises: `python -m tests.releases.freeze`, once for each version."""
 
+import inspect
 import json
 import subprocess
 import sys
@@ -13,11 +14,20 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 from pydantic import BaseModel
 
+import rrtdm_cli
 from rrtdm_cli import __version__
 from rrtdm_cli.cli.main import rrtdm
 from rrtdm_cli.model.schema.config import Config
 
 FOLDER = Path(__file__).parent
+# Beside the genotypes, these bring out the tables that a plain run does not write.
+_MODEL = """    base: {years_before: [2, 8]}
+    foreign: {file: foreign.csv, value: milk_lactation}
+"""
+_EXPORT = """export:
+  indexes: {merit: {weights: {milk_lactation: 1, milk_persistency: 50}}}
+  yields: true
+"""
 
 
 def options(command=rrtdm, path="rrtdm"):
@@ -40,6 +50,19 @@ def keys(kind=Config, path="key "):
         yield from keys(inner, path)
 
 
+def functions():
+    """The library's names, and each method's parameters in their order."""
+    yield from (f"rrtdm_cli.{name}" for name in rrtdm_cli.__all__)
+    for name, method in inspect.getmembers(rrtdm_cli.Evaluation, inspect.isfunction):
+        if name == "__init__" or not name.startswith("_"):
+            parameters = enumerate(inspect.signature(method).parameters)
+            yield from (f"Evaluation.{name} parameter {place}: {parameter}" for place, parameter in parameters)
+
+
+def names(results):
+    return {*options(), *keys(), *functions(), *columns(results)}
+
+
 def columns(results):
     """Every column of the users' tables, and every key of the manifests."""
     readers = {
@@ -53,17 +76,24 @@ def columns(results):
             yield from (f"{place}: {name}" for name in readers[path.suffix](path))
 
 
+def _run(folder, *arguments):
+    subprocess.run([sys.executable, "-m", "rrtdm_cli.cli.main", *arguments], cwd=folder, check=True)
+
+
 def freeze():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        for arguments in (["simulate", "--cows", "50", "."], ["run", "evaluation.yaml"]):
-            subprocess.run([sys.executable, "-m", "rrtdm_cli.cli.main", *arguments], cwd=folder, check=True)
+        _run(folder, "simulate", "--cows", "50", "--genotyped", "30", "--markers", "300", ".")
+        bull = pq.read_table(folder / "pedigree.parquet")["sire"].drop_null()[-1]
+        (folder / "foreign.csv").write_text(f"animal,milk_lactation,milk_lactation_edc\n{bull},800,50\n")
+        text = (file := folder / "evaluation.yaml").read_text()
+        file.write_text(text.replace("    traits: [milk]\n", f"    traits: [milk]\n{_MODEL}") + _EXPORT)
+        _run(folder, "run", file.name)
         (folder / "results/rrtdm.log").unlink()
         with zipfile.ZipFile(FOLDER / f"{__version__}.zip", "x", zipfile.ZIP_DEFLATED) as archive:
             for path in sorted(folder.rglob("*")):
                 archive.write(path, path.relative_to(folder))
-        names = sorted({*options(), *keys(), *columns(folder / "results")})
-    (FOLDER / f"{__version__}.txt").write_text("\n".join(names) + "\n")
+        (FOLDER / f"{__version__}.txt").write_text("\n".join(sorted(names(folder / "results"))) + "\n")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import pytest
 
 from rrtdm_cli import __version__
 from tests.reference.results import manifest
-from tests.releases.freeze import FOLDER, columns, keys, options
+from tests.releases.freeze import FOLDER, names
 
 
 @pytest.fixture(params=sorted(FOLDER.glob("*.zip")), ids=lambda path: path.stem)
@@ -28,7 +28,7 @@ def test_this_version_is_frozen_or_still_in_the_making():
 @pytest.mark.parametrize("flags", [[], ["--force"]])
 def test_a_stored_evaluation_runs_to_the_same_names_and_values(rrtdm, release, tmp_path, flags):
     rrtdm("run", tmp_path / "evaluation.yaml", *flags)
-    assert release - {*options(), *keys(), *columns(tmp_path / "results")} == set()
+    assert release - names(tmp_path / "results") == set()
     now, stored = (pq.read_table(tmp_path / name / "export/milk/ebv.parquet") for name in ("results", "stored"))
     assert now["animal"] == stored["animal"]
     np.testing.assert_allclose(now["milk_lactation"], stored["milk_lactation"], atol=0.5)  # 0.001 genetic SD

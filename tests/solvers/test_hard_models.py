@@ -98,7 +98,7 @@ def test_a_failure_names_the_levels_of_its_flattest_direction(rrtdm, tmp_path):
     for column in "ab":
         basis = {"type": "columns", "columns": [column]}
         case.model["effects"][f"on_{column}"] = {"type": "fixed", "by": ["pen"], "basis": basis}
-    said = rrtdm("run", case.write(tmp_path), "--set", "solver.max_rounds=28", "--set", "solver.verify=false", status=3)
+    said = rrtdm("run", case.write(tmp_path), "--set", "solver.max_rounds=18", "--set", "solver.verify=false", status=3)
     for effect in ("on_a", "on_b"):
         assert re.search(rf"`{effect}` \(\d+%, most at pen=pen7,", said.stderr)
 

@@ -134,7 +134,7 @@ def test_a_start_that_is_nearly_right_keeps_the_promise(rrtdm, tmp_path, monkeyp
         matrices = json.loads((exact / "params/milk/matrices.json").read_text())
         return np.linalg.norm((found - wanted) @ np.linalg.inv(matrices["factors"]["genetic"]).T, axis=1)
 
-    for output, tolerance in ((exact, 1e-12), (loose, 1e-6)):
+    for output, tolerance in ((exact, 1e-12), (loose, 3e-6)):
         rrtdm("run", file, "--until", "solve", "--output", output, "--set", f"solver.tolerance={tolerance}")
     if not with_manifest:
         (loose / "solve/milk/manifest.json").unlink()
