@@ -79,7 +79,7 @@ class Sweep:
 
         Nodes may be `left_out` if their ancestors are too: `up` then leaves them with t, and `down` only corrects them.
         `rough` factors have a byte an entry, in every part where that leaves enough digits.
-        Only a `projecting` sweep can be `projected`.
+        Only a `projecting` sweep can be `projected`, and only once.
         """
         families, entries = pedigree.families, information.shape[1]
         sizes = ((math.isqrt(8 * entries + 1) - 1) // 2,)
@@ -136,7 +136,7 @@ class Sweep:
         """
         count, size = self._cohorts + 2, self._copies.shape[1]
         blocks = np.zeros((count, count, size, size))
-        for _, (keys, triangles) in sorted(self._totals.items()):
+        for keys, triangles in map(self._totals.pop, sorted(self._totals)):
             blocks.reshape(-1, size, size)[keys] += symmetric(triangles)
         own, blocks = blocks[0, 1:], blocks[1:, 1:] / -_COMPENSATION
         blocks = blocks + blocks.swapaxes(0, 1)
