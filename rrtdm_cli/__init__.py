@@ -6,5 +6,5 @@ The names here are the public library. Importing them loads nothing heavy.
 from rrtdm_cli.errors import InputError, NotConvergedError, OutputInUseError, RrtdmError
 from rrtdm_cli.evaluation import Evaluation
 
-__version__ = "0.2.0.dev0"
+__version__ = "0.2.0"
 __all__ = ["Evaluation", "InputError", "NotConvergedError", "OutputInUseError", "RrtdmError", "__version__"]
