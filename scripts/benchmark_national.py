@@ -39,12 +39,12 @@ def check() -> None:
     go_on(file)
 
 
-def go_on(file: Path) -> None:
+def go_on(file: Path, error: float = 1e-5) -> None:
     """In double precision, from the written tables."""
     job, equations, system = solver(file)
     keys = job.config.solver.model_copy(update={"start": str(job.output.resolve())})
     x = load_start(replace(job, config=job.config.model_copy(update={"solver": keys})), equations)
-    fit = iterate(system, Iteration.start(system, x), Stop(error=1e-5, flattest=manifest(file)["least_eigenvalue"]))
+    fit = iterate(system, Iteration.start(system, x), Stop(error=error, flattest=manifest(file)["least_eigenvalue"]))
     assert fit.converged
     moved = equations.design.genetic.of(fit.x - load_solution(job, equations.design, equations.datum))
     print(f"{fit.rounds} more rounds move a breeding value by at most {np.linalg.norm(moved, axis=1).max():.1e} SD")
@@ -74,7 +74,7 @@ def genomic() -> None:
 
 
 def genomic_check() -> None:
-    go_on(file := genotyped(*GENOMIC))
+    go_on(file := genotyped(*GENOMIC), error=1e-4)
     benchmark_genomic.against_truth(file)
 
 

@@ -17,7 +17,7 @@ from rrtdm_cli.kernels.jit import Sizes, hot_kernel, inline, scratch, scratch_ma
 from rrtdm_cli.kernels.lanes import LANES
 from rrtdm_cli.pedigree.order import stable_order
 
-_MOST_PIECES = 4  # each has a matrix of its own
+_MOST_PIECES, _MANY_COLUMNS = 4, 4096  # each piece has a matrix of its own, so there are fewer of large ones
 # Like terms round alike, so the error of a long sum grows with its length, and would hide what is exactly dependent.
 _COWS_AT_ONCE = 1 << 15
 _NEIGHBOURS = 1 << 11
@@ -107,7 +107,8 @@ def _records_part(
     at_once = max(_COWS_AT_ONCE, columns**2 // _ENTRIES_A_COW)
 
     def of_parts(parts: np.ndarray) -> np.ndarray:
-        half, total = np.zeros((2, columns, columns))
+        total = np.zeros((columns, columns))
+        half = np.zeros_like(total) if at_once < len(records.cow_node) else total
         links, run_uses = (
             np.zeros((most, sizes.traits * sizes.absorbed_terms)),
             np.empty((positions.size, 3), np.uint32),
@@ -121,11 +122,12 @@ def _records_part(
             cows = stable_order(window * counts[design.genetic] + sums[design.genetic][records.cow_node[first:last]])
             for start in range(0, len(cows), at_once):
                 add_cows(first, cows[start : start + at_once], equations.tables, triangles, layout, work, half)
-                _move(half.reshape(-1), total.reshape(-1))
+                if half is not total:
+                    _move(half.reshape(-1), total.reshape(-1))
             records.release(part)
         return total
 
-    pieces = min(len(records.parts), _MOST_PIECES)
+    pieces = min(len(records.parts), _MOST_PIECES if columns <= _MANY_COLUMNS else 2)
     half = functools.reduce(operator.iadd, threads.stream(of_parts, np.array_split(records.parts, pieces)))
 
     def mapped(matrix: np.ndarray) -> np.ndarray:
