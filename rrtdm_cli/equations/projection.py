@@ -113,7 +113,8 @@ def _records_part(
             np.zeros((most, sizes.traits * sizes.absorbed_terms)),
             np.empty((positions.size, 3), np.uint32),
         )
-        work = _Work(np.full(columns, -1, np.int32), *np.empty((2, most), np.uint32), links, run_uses)
+        used, first_link = np.empty((2, most), np.uint32)
+        work = _Work(np.full(columns, -1, np.int32), used, first_link, links, run_uses)
         layout = _Layout(run_column, record_column, node_column, direct_width, positions)
         for part in parts:
             (first, last), triangles = records.cows_of(part), equations.triangles.of(part)

@@ -8,6 +8,7 @@ from typing import Any
 
 import yaml
 from numba.core import types
+from numba.core.types.containers import BaseNamedTuple, BaseTuple
 
 LIST = Path(__file__).with_suffix(".yaml")
 _PACKAGE = "rrtdm_cli."
@@ -32,18 +33,18 @@ def _name(thing: Any) -> str:
 def _spelled(kind: Any) -> Any:
     if isinstance(kind, types.Array):
         return f"{kind.dtype} {kind.ndim} {kind.layout}" + " fixed" * (not kind.mutable)
-    if isinstance(kind, types.BaseTuple):
+    if isinstance(kind, BaseTuple):
         members = list(map(_spelled, kind))
-        return {_name(kind.instance_class): members} if isinstance(kind, types.BaseNamedTuple) else members
+        return {_name(kind.instance_class): members} if isinstance(kind, BaseNamedTuple) else members
     return str(kind)
 
 
 def _kind(spelled: Any) -> Any:
     if isinstance(spelled, dict):
         ((name, members),) = spelled.items()
-        return types.BaseTuple.from_types(list(map(_kind, members)), pkgutil.resolve_name(_PACKAGE + name))
+        return BaseTuple.from_types(list(map(_kind, members)), pkgutil.resolve_name(_PACKAGE + name))
     if isinstance(spelled, list):
-        return types.BaseTuple.from_types(list(map(_kind, spelled)))
+        return BaseTuple.from_types(list(map(_kind, spelled)))
     name, *array = spelled.split()
     number = types.boolean if name == "bool" else getattr(types, name)
     return types.Array(number, int(array[0]), array[1], readonly=len(array) > 2) if array else number
