@@ -48,10 +48,10 @@ class HerdFactors:
         plan = checked_plan(links, sizes, _OPERATIONS_AN_EQUATION * equations.count, allowance)
         self._factor = RidgedFactor(matrix, plan, diagonal, scale)
 
-    def apply(self, r: np.ndarray, z: np.ndarray, weight: float) -> float:
+    def apply(self, r: np.ndarray, z: np.ndarray) -> float:
         """Fills the blocks' part of z, and returns its share of r′z."""
         own = r[self._unknowns]
-        z[self._unknowns] = solution = weight * self._factor.solve(own)
+        z[self._unknowns] = solution = self._factor.solve(own)
         return float(own @ solution)
 
 

@@ -19,8 +19,7 @@ from rrtdm_cli.solvers.preconditioner.short_curves import ShortCurves
 from rrtdm_cli.solvers.preconditioner.stepped_curves import Steps, with_curves
 from rrtdm_cli.solvers.stopping import SINGLE_FLATTEST
 
-# The corrections overlap, and at full weight would overshoot together. These weights took the fewest rounds.
-_LEVEL_WEIGHT = 1.0
+# These corrections overlap others, and at full weight would overshoot together. These weights took the fewest rounds.
 _CURVE_SUM_WEIGHT = 0.4
 _COVERED_WEIGHT = 0.1  # of levels that are all in the coarse space
 
@@ -125,7 +124,7 @@ class _Levels:
 
     def apply(self, r: np.ndarray, z: np.ndarray) -> float:
         energy = sum(diagonals.apply(block.of(r), block.of(z)) for block, diagonals in self.diagonals.items())
-        energy += self._factors.apply(r, z, _LEVEL_WEIGHT) if self._factors else 0.0
+        energy += self._factors.apply(r, z) if self._factors else 0.0
         for block, steps, diagonals in self._curves:
             summed = steps.add_up(block.of(r))
             correction = np.empty_like(summed)
@@ -170,7 +169,7 @@ class _Diagonals:
         for inverses, summed in zip(self._inverses[1:], common, strict=False):
             inverses -= pseudo_inverses(summed.reshape(inverses.shape))
         for depth, inverses in enumerate(self._inverses):
-            inverses *= _COVERED_WEIGHT if covered else _LEVEL_WEIGHT if plain or not depth else _CURVE_SUM_WEIGHT
+            inverses *= _COVERED_WEIGHT if covered else 1.0 if plain or not depth else _CURVE_SUM_WEIGHT
 
     def apply(self, r: np.ndarray, z: np.ndarray, depth: int = 0) -> float:
         energy = times_blocks(self._inverses[depth], r, z)
@@ -191,6 +190,6 @@ def _overlap(national: Sums, sums: list[np.ndarray], blocks: list[np.ndarray], r
         if not ranks.max(not np.array_equal(within[sum_of_level], national.sum_of_row)):
             total = Sums(within, own.shape[1] ** 2, national.count).add_up(own.reshape(len(own), own.shape[1] ** 2))
             ranks.add_up(total)
-            inverses = _LEVEL_WEIGHT * pseudo_inverses(total.reshape(-1, *own.shape[1:]))
+            inverses = pseudo_inverses(total.reshape(-1, *own.shape[1:]))
             return lambda summed: inverses @ summed.reshape(len(inverses), -1, 1)
     return None
